@@ -1,0 +1,62 @@
+"""Source separation and sparse recovery as PyTorch modules, classical or unrolled.
+
+Names are imported on first use, so that the command line starts without loading torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchsep import metrics as metrics
+    from torchsep.core.solution import ConvergenceWarning as ConvergenceWarning
+    from torchsep.core.solution import Solution as Solution
+    from torchsep.core.solution import Status as Status
+    from torchsep.core.solver import Solver as Solver
+
+_HOMES = {
+    "ConvergenceWarning": "core.solution",
+    "Solution": "core.solution",
+    "Status": "core.solution",
+    "Solver": "core.solver",
+    "lstsq": "linalg.lstsq",
+    "Operator": "linalg.operator",
+    "as_operator": "linalg.matrix_operator",
+    "Convolution": "linalg.convolution",
+    "EMMAP": "sparse.emmap",
+    "ExhaustiveMAP": "sparse.exhaustive",
+    "IHT": "sparse.iht",
+    "IRLS": "sparse.irls",
+    "ISTA": "sparse.ista",
+    "VAMP": "sparse.vamp",
+    "SparseCoding": "sparse.layer",
+    "ICASolution": "ica.solution",
+    "NonNegativeICA": "ica.nonnegative",
+    "RelativeNewtonICA": "ica.relative_newton",
+    "estimate_mixing": "ica.mixing",
+    "LeastSquaresSolution": "nonlinear.solution",
+    "GaussNewton": "nonlinear.gauss_newton",
+    "GradientDescent": "nonlinear.gradient_descent",
+    "LevenbergMarquardt": "nonlinear.levenberg_marquardt",
+    "Newton": "nonlinear.newton",
+    "separate": "signals.separate",
+    "load": "io.weights",
+    "save": "io.weights",
+    "list_pretrained": "io.pretrained",
+    "pretrained": "io.pretrained",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("metrics", "training", "sklearn"):
+        return import_module(f"torchsep.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchsep' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"torchsep.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "metrics", "sklearn", "training"]

@@ -1,0 +1,1 @@
+"""The loop, its results and schedules, implicit gradients and input checks."""

@@ -1,0 +1,41 @@
+"""Pointwise operations whose values and gradients stay finite at exact zeros."""
+
+import torch
+from torch import Tensor
+
+
+def squared(x: Tensor) -> Tensor:
+    """`|x|^2`, real or complex."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x * x
+
+
+def energy(x: Tensor) -> Tensor:
+    """`sum |x|^2` over the last dimension, which is kept."""
+    return inner(x, x)
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """`Re <a, b>` over the last dimension, which is kept."""
+    product = (a.conj() * b).sum(-1, keepdim=True)
+    return product.real if product.is_complex() else product
+
+
+def sqrt(x: Tensor) -> Tensor:
+    """The square root, with zero value and gradient where `x <= 0`."""
+    vanishing = x <= 0
+    return torch.where(vanishing, 0.0, torch.where(vanishing, 1.0, x).sqrt())
+
+
+def divide(a: Tensor | float, b: Tensor, fallback: Tensor | float = 0.0) -> Tensor:
+    """`a / b` for `b >= 0`, and `fallback` where `b` is too small to divide by."""
+    # The gradient divides by b twice, so the limit is the root of the smallest number.
+    vanishing = b <= torch.finfo(b.dtype).tiny ** 0.5
+    return torch.where(vanishing, fallback, a / torch.where(vanishing, 1.0, b))
+
+
+def rms(x: Tensor, dim: int | tuple[int, ...] = -1) -> Tensor:
+    """The root mean square over `dim`, which is kept; 1 for all zeros. It cannot overflow."""
+    peak = x.detach().abs().amax(dim, keepdim=True)
+    empty = peak == 0
+    peak = torch.where(empty, 1.0, peak)
+    return peak * torch.where(empty, 1.0, squared(x / peak).mean(dim, keepdim=True)).sqrt()

@@ -1,0 +1,77 @@
+"""Per-layer values: constants in a classical solver, parameters in an unrolled one."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchsep.core.tensors import real_dtype
+
+Scalar = float | Tensor
+
+# Keeps exp() finite in float32 whatever an optimiser does to an offset.
+_OFFSET_LIMIT = 30.0
+
+
+class Positive(NamedTuple):
+    """A value that training keeps above zero."""
+
+    classical: float
+
+    def shifted(self, offset: Tensor) -> Tensor:
+        return self.classical * offset.clamp(-_OFFSET_LIMIT, _OFFSET_LIMIT).exp()
+
+
+class Bounded(NamedTuple):
+    """A value that training keeps inside (0, upper), by shifting its log-odds."""
+
+    classical: float
+    upper: float = 1.0
+
+    def shifted(self, offset: Tensor) -> Tensor:
+        odds = Positive(self.classical).shifted(offset)
+        return self.upper * odds / (self.upper - self.classical + odds)
+
+
+class Free(NamedTuple):
+    """A value of either sign."""
+
+    classical: float
+
+    def shifted(self, offset: Tensor) -> Tensor:
+        return self.classical + offset
+
+
+Knob = Positive | Bounded | Free
+
+
+class Layer:
+    """What one step is told: its `index`, and its knobs' values by name."""
+
+    def __init__(self, index: int, values: Mapping[str, Scalar]) -> None:
+        self.index = index
+        self.values = values
+
+    def __getitem__(self, name: str) -> Scalar:
+        return self.values[name]
+
+
+class Schedule(nn.Module):
+    """One parameter per knob, holding each layer's offset from the classical value.
+
+    Offsets start at zero, so an untrained solver equals the fixed one in every dtype, and weight
+    decay pulls towards it. `torch.nn.utils.parametrize` is not used because a module that has a
+    parametrisation cannot be pickled, which spawned processes and `torch.save` need.
+    """
+
+    def __init__(self, names: Iterable[str], layers: int) -> None:
+        super().__init__()
+        for name in names:
+            self.register_parameter(name, nn.Parameter(torch.zeros(layers)))
+
+    def forward(self, knobs: Mapping[str, Knob], index: int, like: Tensor) -> dict[str, Tensor]:
+        return {
+            name: knob.shifted(getattr(self, name)[index].to(like.device, real_dtype(like)))
+            for name, knob in knobs.items()
+        }
