@@ -1,0 +1,1 @@
+"""Least squares, operators, whitening and guarded factorisations."""

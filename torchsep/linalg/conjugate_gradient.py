@@ -1,0 +1,40 @@
+"""Conjugate gradients on a batch of symmetric systems."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsep.core import safe
+from torchsep.core.tensors import epsilon
+
+
+def conjugate_gradient(
+    product: Callable[[Tensor], Tensor], rhs: Tensor, steps: int, *, stop_early: bool = False
+) -> Tensor:
+    """Approach the `z` with `product(z) = rhs`, from zero; both have shape `(batch, size)`.
+
+    `product` must be symmetric and positive semi-definite. An item whose residual has reached
+    rounding level stands still, which keeps its gradient finite. `stop_early` leaves the loop
+    once all do, at the price of a host synchronisation per step.
+    """
+    size = safe.rms(rhs.detach())
+    residual = direction = rhs / size
+    solution = torch.zeros_like(residual)
+    energy = safe.energy(residual)
+    enough = energy.detach() * (8 * epsilon(rhs)) ** 2
+    for step in range(steps):
+        image = product(direction)
+        curvature = safe.inner(direction, image)
+        still = (energy <= enough) | (curvature <= enough * epsilon(rhs))
+        if stop_early and still.all():
+            break
+        length = torch.where(still, 0.0, energy / torch.where(still, 1.0, curvature))
+        solution = torch.addcmul(solution, length, direction)
+        if step + 1 < steps:
+            residual = torch.addcmul(residual, length, image, value=-1)
+            previous, energy = energy, safe.energy(residual)
+            direction = torch.addcmul(
+                residual, energy / torch.where(still, 1.0, previous), direction
+            )
+    return solution * size

@@ -1,0 +1,104 @@
+"""Linear maps between flat batches, as the sparse solvers see a matrix or an operator."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsep.core import safe
+from torchsep.core.tensors import real_dtype
+
+Derived = TypeVar("Derived")
+
+_POWER_STEPS = 30
+# Power iteration approaches the norm from below.
+_POWER_MARGIN = 1.05
+
+
+class LinearMap:
+    """Maps `(batch, columns)` to `(batch, rows)`, given as a pair of functions.
+
+    Args:
+        forward: The map.
+        adjoint: Its adjoint.
+        rows: The length of an observation.
+        like: A `(1, columns)` tensor with the sources' dtype and device.
+        column_norms: The columns' norms, shape `(1, columns)`, where they are known.
+    """
+
+    def __init__(
+        self,
+        forward: Callable[[Tensor], Tensor],
+        adjoint: Callable[[Tensor], Tensor],
+        rows: int,
+        like: Tensor,
+        column_norms: Tensor | None = None,
+    ) -> None:
+        self._forward, self._adjoint, self._column_norms = forward, adjoint, column_norms
+        self.rows, self.columns, self.like = rows, like.shape[-1], like
+
+    def apply(self, sources: Tensor) -> Tensor:
+        return self._forward(sources)
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        return self._adjoint(data)
+
+    def derived(self, name: Any, compute: Callable[[], Derived]) -> Derived:
+        """Something that depends on the map alone, which a dense map keeps."""
+        return compute()
+
+    def column_norms(self) -> Tensor:
+        """Shape `(1 or batch, columns)`, or `(1, 1)` with an estimate of their typical size."""
+        if self._column_norms is not None:
+            return self._column_norms
+        start = probe(self.like)
+        return safe.rms(self.apply(start)) / safe.rms(start) * (self.rows / self.columns) ** 0.5
+
+    def divided(self, norms: Tensor) -> "LinearMap":
+        """This map with its columns divided by `norms`."""
+        return LinearMap(
+            lambda sources: self.apply(sources / norms),
+            lambda data: self.adjoint(data) / norms,
+            self.rows,
+            self.like,
+            norms.new_ones(1, 1) if self._column_norms is None else self._column_norms / norms,
+        )
+
+    def normalised(self) -> tuple["LinearMap", Tensor]:
+        """This map with a mean square column norm of 1, and the factor taken out."""
+
+        def compute() -> tuple[LinearMap, Tensor]:
+            gain = safe.rms(self.column_norms())
+            return self.divided(gain), gain
+
+        return self.derived("normalised", compute)
+
+    def unit_columns(self) -> tuple["LinearMap", Tensor]:
+        """This map with unit columns, and the norms taken out; a zero column stays zero."""
+
+        def compute() -> tuple[LinearMap, Tensor]:
+            norms = self.column_norms()
+            norms = torch.where(norms == 0, 1.0, norms)
+            return self.divided(norms), norms
+
+        return self.derived("unit columns", compute)
+
+    def squared_norm(self) -> Tensor:
+        """Slightly more than the largest squared singular value, shape `(1 or batch, 1)`."""
+        vector = probe(self.like)
+        size = safe.rms(vector)
+        for _ in range(_POWER_STEPS):
+            vector = self.adjoint(self.apply(vector / size))
+            size = safe.rms(vector)
+        return _POWER_MARGIN * size
+
+
+def probe(like: Tensor, seed: int = 1) -> Tensor:
+    """A fixed noise-like row with the length of `like`; it leaves torch's generators alone."""
+    if like.is_complex():
+        return torch.complex(probe(like.real, seed), probe(like.real, seed + 100))
+    mixed = (torch.arange(like.shape[-1], device=like.device) + 7919 * seed) * 48271 % 2147483647
+    for _ in range(2):
+        mixed = (mixed * mixed + 12345) % 2147483629
+    return (mixed.to(real_dtype(like)) / 2147483629 - 0.5)[None]

@@ -1,0 +1,83 @@
+"""A dense matrix as an operator that keeps its factorisations."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsep.core import checks
+from torchsep.core.batch import flatten_batch
+from torchsep.core.tensors import TensorLike, as_floating
+from torchsep.linalg.dense import Dense
+from torchsep.linalg.operator import Bound, Operator
+
+
+def as_operator(A: TensorLike | Operator) -> Operator:
+    """Wrap a matrix so that its factorisations serve many calls.
+
+    The matrix is not copied. Each call compares it with the one that was factorised, so a change
+    of any kind, in place or by `.to()` or an optimiser, takes effect at once. While the matrix
+    needs a gradient, nothing is kept.
+
+    Args:
+        A: A matrix `(n, m)` or a batch of them `(..., n, m)`. An operator is returned as it is.
+    """
+    return A if isinstance(A, Operator) else MatrixOperator(A)
+
+
+def bind(A: TensorLike | Operator, x: TensorLike, checked: bool) -> Bound:
+    """Fit a matrix or an operator to the data `x`; `checked` allows checks that read values."""
+    if isinstance(A, Operator):
+        return A._bind(x, checked)
+    (x, matrix), precision = as_floating(x=x, A=A)
+    checks.dimensions("x", x, "n")
+    checks.dimensions("A", matrix, "n", "m")
+    rows, columns = matrix.shape[-2:]
+    if x.shape[-1] != rows:
+        transposed = x.shape[-1] == columns or (x.ndim > 1 and x.shape[-2] == rows)
+        raise ValueError(
+            f"x has shape {tuple(x.shape)} and A {tuple(matrix.shape)}, but the last dimension of "
+            f"x must equal the {rows} rows of A" + ("; is one of them transposed?" * transposed)
+        )
+    shape = checks.batch_shape(x=x.shape[:-1], A=matrix.shape[:-2])
+    if checked:
+        checks.finite("A", matrix)
+    if matrix.is_complex():
+        x = x.to(matrix.dtype)
+    flat = x.expand(*shape, rows).reshape(-1, rows)
+    return Bound(Dense(flatten_batch(matrix, shape, 2)), flat, tuple(shape), (columns,), precision)
+
+
+class MatrixOperator(Operator):
+    """What `as_operator` returns."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: TensorLike) -> None:
+        nn.Module.__init__(self)
+        checks.dimensions("A", self._hold("matrix", matrix), "n", "m")
+        self._kept: tuple[Any, Dense] | None = None
+
+    def forward(self, s: TensorLike) -> Tensor:
+        bound = bind(self.matrix.mH, s, checked=False)
+        return bound.map.adjoint(bound.x).reshape(*bound.batch_shape, -1)
+
+    def _bind(self, x: TensorLike, checked: bool) -> Bound:
+        bound = bind(self.matrix, x, checked)
+        matrix = bound.map.matrix  # type: ignore[attr-defined]
+        if (
+            (matrix.requires_grad and torch.is_grad_enabled())
+            or torch.compiler.is_compiling()
+            or type(matrix) is not Tensor  # a fake tensor has no values to compare
+            or matrix.is_meta
+        ):
+            return bound
+        # Version counters miss edits through .data or NumPy; only the values themselves are sure.
+        kind = (matrix.dtype, matrix.device, torch.is_inference_mode_enabled())
+        kept = self._kept
+        if kept is None or kept[0] != kind or not torch.equal(kept[1].matrix, matrix):
+            kept = self._kept = (kind, Dense(matrix.detach().clone()))
+        return bound._replace(map=kept[1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_kept": None}

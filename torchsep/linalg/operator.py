@@ -1,0 +1,140 @@
+"""Linear operators that the sparse solvers take in place of a matrix."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchsep.core import checks, safe
+from torchsep.core.tensors import TensorLike, as_floating, as_tensor
+from torchsep.linalg.maps import LinearMap, probe
+
+_ADJOINT_TOLERANCE = 1e-2
+
+
+class Bound(NamedTuple):
+    """An operator fitted to a call: the flat map and data, and how to shape the answer."""
+
+    map: LinearMap
+    x: Tensor
+    batch_shape: tuple[int, ...]
+    source_shape: tuple[int, ...]
+    precision: torch.dtype
+
+
+class Operator(nn.Module):
+    """A linear map given by two functions, so that no matrix is ever formed.
+
+    `op(s)` applies it and `op.adjoint(x)` its adjoint, with any batch dimensions. Gradients reach
+    whatever the functions close over. `as_operator` and `Convolution` make the other kinds.
+
+    Args:
+        forward: Maps `(batch, *source_shape)` to `(batch, *data_shape)`, the same map for every
+            item, at any batch size.
+        adjoint: The adjoint (conjugate transpose) of `forward`. A classical solver tests it.
+        source_shape: The shape of one item's sources.
+    """
+
+    def __init__(
+        self,
+        forward: Callable[[Tensor], Tensor],
+        adjoint: Callable[[Tensor], Tensor],
+        source_shape: int | Sequence[int],
+    ) -> None:
+        super().__init__()
+        for name, function in (("forward", forward), ("adjoint", adjoint)):
+            if not callable(function):
+                raise TypeError(f"{name} must be a function, not {type(function).__name__}")
+        sizes = source_shape if isinstance(source_shape, Sequence) else [source_shape]
+        self._source_shape = tuple(checks.integer("source_shape", size, least=1) for size in sizes)
+        self._forward, self._adjoint = forward, adjoint
+
+    def forward(self, s: TensorLike) -> Tensor:
+        """Apply the operator to sources."""
+        (s,), _ = as_floating(s=s)
+        batch_shape = _leading("s", s, self._source_shape)
+        x = self._forward(s.reshape(-1, *self._source_shape))
+        return x.reshape(*batch_shape, *x.shape[1:])
+
+    def adjoint(self, x: TensorLike) -> Tensor:
+        """Apply the adjoint to data."""
+        bound = self._bind(x, checked=False)
+        return bound.map.adjoint(bound.x).reshape(*bound.batch_shape, *bound.source_shape)
+
+    def _bind(self, x: TensorLike, checked: bool) -> Bound:
+        """Fit the operator to the data `x`; `checked` allows checks that read values."""
+        (x,), precision = as_floating(x=x)
+        checks.dimensions("x", x)
+        source_shape = self._source_shape
+        image = self._forward(x.new_zeros(1, *source_shape))
+        if image.shape[0] != 1:
+            raise ValueError(
+                f"A's forward made {image.shape[0]} items of one; it must keep the batch "
+                "dimension, and apply the same map to every item"
+            )
+        data_shape = tuple(image.shape[1:])
+        batch_shape = _leading("x", x, data_shape)
+        if image.is_complex():
+            x = x.to(torch.promote_types(x.dtype, torch.complex64))
+        like = self._adjoint(x.new_zeros(1, *data_shape)).detach()
+        if like.shape != (1, *source_shape):
+            raise ValueError(
+                f"A's adjoint gives shape {tuple(like.shape)} for one item, "
+                f"but its forward takes {(1, *source_shape)}"
+            )
+        flat = LinearMap(
+            flattened(self._forward, source_shape),
+            flattened(self._adjoint, data_shape),
+            math.prod(data_shape),
+            like.reshape(1, -1),
+        )
+        if checked:
+            _check_adjoint(flat)
+        return Bound(flat, x.reshape(-1, flat.rows), batch_shape, source_shape, precision)
+
+    def _hold(self, name: str, entries: TensorLike) -> Tensor:
+        """Keep a tensor, uncopied, so that `.to()` moves it and an optimiser finds a parameter."""
+        tensor = as_tensor(name, entries)
+        if isinstance(entries, list | tuple):
+            tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
+        if isinstance(tensor, nn.Parameter):
+            self.register_parameter(name, tensor)
+        else:
+            self.register_buffer(name, tensor)
+        return tensor
+
+
+def flattened(
+    function: Callable[[Tensor], Tensor], shape: Sequence[int]
+) -> Callable[[Tensor], Tensor]:
+    """`function`, which takes items of `shape`, on flat batches."""
+    return lambda flat: function(flat.reshape(-1, *shape)).reshape(flat.shape[0], -1)
+
+
+def _leading(name: str, tensor: Tensor, event: tuple[int, ...]) -> tuple[int, ...]:
+    split = tensor.ndim - len(event)
+    if split < 0 or tensor.shape[split:] != event:
+        raise ValueError(
+            f"{name} must have shape (..., {', '.join(map(str, event))}) to fit the operator, "
+            f"not {tuple(tensor.shape)}"
+        )
+    return tuple(tensor.shape[:split])
+
+
+@torch.no_grad()
+def _check_adjoint(flat: LinearMap) -> None:
+    sources = probe(flat.like)
+    image = flat.apply(sources)
+    checks.finite("the output of A's forward", image)
+    size = safe.rms(image)
+    image = image / size
+    # The image itself reveals a wrong scale, and unrelated data a wrong structure.
+    for data, spread in ((image, flat.rows), (probe(image, seed=2), flat.rows**0.5)):
+        left, right = safe.inner(image, data), safe.inner(sources, flat.adjoint(data) / size)
+        if not (left - right).abs() <= _ADJOINT_TOLERANCE * spread * safe.rms(data):
+            raise ValueError(
+                "A's adjoint does not match its forward map: <forward(s), x> = "
+                f"{float(left * size):.4g}, but <s, adjoint(x)> = {float(right * size):.4g}"
+            )

@@ -1,0 +1,38 @@
+"""The implicit gradient of a minimum, without forming its Hessian."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsep.core.implicit import with_implicit_gradient
+from torchsep.core.tensors import epsilon
+from torchsep.linalg.conjugate_gradient import conjugate_gradient
+
+_MOST_STEPS = 1000
+
+
+def with_minimum_gradient(
+    point: Tensor, gradient_at: Callable[[Tensor], Tensor], scale: Tensor
+) -> Tensor:
+    """Return `point`, a minimum, with its gradient with respect to what `gradient_at` closes over.
+
+    Args:
+        point: The minimum, detached; shape `(batch, size)`.
+        gradient_at: The gradient of the cost, which is zero at `point`.
+        scale: About the inverse root of the Hessian's diagonal, and zero for the entries that a
+            constraint or a kink of the cost holds in place.
+    """
+    leaf = point.detach().requires_grad_()
+    gradient, scale = gradient_at(leaf), scale.detach()
+
+    def product(direction: Tensor) -> Tensor:
+        (curvature,) = torch.autograd.grad(gradient, leaf, scale * direction, retain_graph=True)
+        # The shift bounds the answer where the minimum is not unique.
+        return scale * curvature + 8 * epsilon(direction) * direction
+
+    def solve_adjoint(rhs: Tensor) -> Tensor:
+        return scale * conjugate_gradient(product, scale * rhs, _MOST_STEPS, stop_early=True)
+
+    # A second graph, since the backward pass frees the one that it runs through.
+    return with_implicit_gradient(point, gradient_at(point), solve_adjoint)
