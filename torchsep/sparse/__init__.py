@@ -1,0 +1,1 @@
+"""Sparse recovery: find a sparse `s` with `x = A s + noise`."""

@@ -1,0 +1,221 @@
+"""Iterative EM-MAP for noisy sparse component analysis."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.core import safe
+from torchsep.core.schedule import Bounded, Knob, Layer, Positive
+from torchsep.core.solution import RUNNING
+from torchsep.core.tensors import epsilon
+from torchsep.linalg.conjugate_gradient import conjugate_gradient
+from torchsep.linalg.maps import LinearMap
+from torchsep.sparse.base import System, relative_change, zero_sources
+from torchsep.sparse.spiky import Given, SpikySolver, degrees
+
+# Whitening lessens the crosstalk between atoms but colours the noise; this ridge balances the two.
+_WHITENING_RIDGE = 0.8
+# The threshold rises to its MAP value over this many steps, so that early ones explore.
+_RAMP = 12
+_M_STEPS = 5
+# Added to the prior's curvature, in nats: weaker evidence than this leaves a gate half open.
+_SOFTNESS = 20.0
+_CG_STEPS = 3
+_FINAL_CG_STEPS = 10
+
+
+class _Atoms(NamedTuple):
+    """A system with unit columns; its sources are `norms` times those of the `System`."""
+
+    x: Tensor
+    A: LinearMap
+    norms: Tensor
+
+
+class _Problem(NamedTuple):
+    system: System
+    given: Given
+    plain: _Atoms
+    white: _Atoms
+    noise_gain: Tensor  # of the whitening, in variance
+
+
+class _State(NamedTuple):
+    sources: Tensor  # in the whitened system, as all of these
+    gates: Tensor
+    residual: Tensor
+    ridge: Tensor  # noise variance over source variance
+    steps: Tensor
+
+
+class EMMAP(SpikySolver[_Problem, _State]):
+    """MAP estimation of spiky sources in noise, by alternating amplitudes and activities.
+
+    The sources are `s = q * r`, with gates `q` in [0, 1] and Gaussian amplitudes `r`. A step is
+
+        M:  q <- ascend  sum_j  log(N(q_j; 0, w^2) + N(q_j; 1, w^2)) + q_j (e_j - t c_j)
+        E:  r <- argmin  |x - A Q r|^2 / noise_var + |r|^2 / source_std^2
+
+    where `e_j` is the log-likelihood that source `j` adds, `c_j` what its prior costs, and the
+    width `w` is annealed until every gate is 0 or 1. The working noise level is the residual's,
+    so it anneals by itself. Data may be real or complex; `A` must be a matrix.
+
+    Shapes: `x (..., n)`, `A (n, m)` or `(..., n, m)`, result `(..., m)`.
+
+    Learnable per layer: `threshold` (`t`), `step` (of the ascent), `width`, its `annealing`
+    factor within an M-step, `memory` of the last gates, and `overshoot` of the amplitudes.
+
+    Source: Zayyani, Babaie-Zadeh, Mohimani and Jutten, "Sparse component analysis in presence of
+    noise using an iterative EM-MAP algorithm", ICA 2007.
+
+    Args:
+        activity: The probability that a source is active; estimated per item when None.
+        source_std: The standard deviation of an active source; estimated when None.
+        noise_std: The standard deviation of the noise; estimated when None.
+        max_iter: The most EM steps.
+        tol: The relative change of the sources at which to stop, once the gates are still.
+    """
+
+    def __init__(
+        self,
+        activity: float | None = None,
+        source_std: float | None = None,
+        noise_std: float | None = None,
+        *,
+        max_iter: int = 300,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(activity, source_std, noise_std, max_iter, tol)
+
+    def _knobs(self, index: int) -> dict[str, Knob]:
+        return {
+            "threshold": Positive(1 - 0.7 * max(0, 1 - index / _RAMP) ** 2),
+            "step": Positive(1.0),
+            "width": Positive(max(0.93**index, 0.005)),
+            "annealing": Bounded(0.8),
+            "memory": Bounded(0.1),
+            "overshoot": Positive(1.0),
+        }
+
+    def _prepare(self, system: System) -> _Problem:
+        whitener, whitened = self._entries(system.A).whitened(_WHITENING_RIDGE)
+        return _Problem(
+            system,
+            self._given(system),
+            _Atoms(system.x, *system.A.unit_columns()),
+            _Atoms(whitener.apply(system.x), *whitened.unit_columns()),
+            safe.squared(whitener.column_norms()).mean(1, keepdim=True),
+        )
+
+    def _start(self, problem: _Problem) -> _State:
+        sources = zero_sources(problem.system)
+        gates = torch.zeros_like(sources.real)
+        return _State(sources, gates, problem.white.x, gates + 1, torch.zeros_like(gates[:, 0]))
+
+    def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
+        white = problem.white
+        count, share = _occupancy(state.gates, white.A)
+        noise, missing = self._noise(problem, state.residual, share)
+        activity, source_variance = self._prior(problem, count, noise, layer.index)
+        ridge = noise / source_variance / white.norms.square()
+
+        # What each source's amplitude would be if it alone were refitted, active or not.
+        correlation = white.A.adjoint(state.residual)
+        amplitudes = torch.addcmul(state.sources, correlation, layer["overshoot"] / share)
+        half = degrees(white.x)
+        evidence = safe.squared(amplitudes) * (half * share.square() / noise) / (share + ridge)
+        cost = half * torch.log1p(share / ridge) - activity.logit()
+        cost = layer["threshold"] * cost
+        if missing is not None:
+            best = ((1 - state.gates) * evidence / cost.clamp(min=1)).amax(1, keepdim=True)
+            cost = cost * (1 - missing * (1 - best / 2).clamp(min=0))
+
+        gates = _maximise(state.gates, evidence - cost, layer)
+        sources = _expect(white, amplitudes, gates, ridge, share, _CG_STEPS)
+        return _State(sources, gates, white.x - white.A.apply(sources), ridge, state.steps + 1)
+
+    def _noise(
+        self, problem: _Problem, residual: Tensor, share: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The working noise variance, and how surely it exceeds a given one, from 0 to 1.
+
+        A residual well above the given noise proves that a source is still missing.
+        """
+        system, gain = problem.system, problem.noise_gain
+        freedom = share * system.A.rows + (system.observations - system.A.rows)
+        noise = (safe.energy(residual) + gain * system.outside) / freedom
+        noise = noise + gain * (30 * epsilon(noise)) ** 2
+        if problem.given.noise_variance is None:
+            return noise, None
+        given = gain * problem.given.noise_variance
+        plausible = given * (2 + 4 * (2 / freedom).sqrt())
+        return torch.maximum(noise, given), (1 - plausible / noise).clamp(min=0)
+
+    def _prior(
+        self, problem: _Problem, count: Tensor, noise: Tensor, index: int
+    ) -> tuple[Tensor, Tensor]:
+        """The activity and the variance of active sources, given or estimated."""
+        white = problem.white
+        activity = torch.full_like(count, self._first_activity(problem.system))
+        if self.activity is None:
+            # Early gates miss most sources, so their count earns trust gradually.
+            counted = ((count + 1) / (white.A.columns + 2)).clamp(max=0.5)
+            activity = torch.lerp(counted, activity, 0.8**index)
+        variance = problem.given.source_variance
+        if variance is None:
+            variance = (safe.energy(white.x) + noise) / (activity * safe.energy(white.norms))
+        return activity, variance
+
+    def _sources(self, problem: _Problem, state: _State) -> Tensor:
+        # The last E-step uses the system as it was given, where the noise is white.
+        plain = problem.plain
+        ratio = plain.norms / problem.white.norms
+        weight = 1 / (problem.noise_gain * ratio.square())
+        share = _occupancy(state.gates, plain.A)[1] * weight
+        start, ridge = state.sources * ratio, state.ridge * weight
+        return _expect(plain, start, state.gates, ridge, share, _FINAL_CG_STEPS) / plain.norms
+
+    def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
+        change = relative_change(state.sources, previous.sources)
+        status = self._verdict(change, 1e-4, 1e-6, floor=8 * epsilon(change))
+        undecided = ((state.gates - previous.gates.round()).abs() > 0.01).any(1)
+        return status.masked_fill(undecided | (state.steps < _RAMP), RUNNING)
+
+
+def _occupancy(gates: Tensor, A: LinearMap) -> tuple[Tensor, Tensor]:
+    """The number of active sources, and the share of an atom that lies outside their span."""
+    count = safe.energy(gates)
+    return count, (1 - count / A.rows).clamp(min=0.1)
+
+
+def _maximise(gates: Tensor, net_evidence: Tensor, layer: Layer) -> Tensor:
+    """The M-step: projected ascent from near 1/2, each step divided by its curvature."""
+    offset = layer["memory"] * (gates - 0.5)
+    width = layer["width"]
+    for _ in range(_M_STEPS):
+        stiffness = 1 / width**2
+        pull = 0.5 * torch.tanh(offset * (0.5 * stiffness)) - offset
+        length = layer["step"] / (stiffness + _SOFTNESS)
+        offset = (offset + length * (stiffness * pull + net_evidence)).clamp(-0.5, 0.5)
+        width = width * layer["annealing"]
+    return offset + 0.5
+
+
+def _expect(
+    atoms: _Atoms, start: Tensor, gates: Tensor, ridge: Tensor, share: Tensor, steps: int
+) -> Tensor:
+    """The E-step, by conjugate gradients from `start`; it returns `gates * amplitudes`.
+
+    The penalty on a part-open gate shrinks its source by `gates ** 2`. It also keeps the diagonal
+    near 1, so the system stays well conditioned without gathering the active columns.
+    """
+    A = atoms.A
+    penalty = torch.lerp(share, ridge, gates.square())
+
+    def product(amplitudes: Tensor) -> Tensor:
+        return penalty * amplitudes + gates * A.adjoint(A.apply(gates * amplitudes))
+
+    amplitudes = gates * start
+    rhs = gates * A.adjoint(atoms.x - A.apply(gates * amplitudes)) - penalty * amplitudes
+    return gates * (amplitudes + conjugate_gradient(product, rhs, steps))

@@ -1,0 +1,122 @@
+"""Normalised iterative hard thresholding."""
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.core import checks, safe
+from torchsep.core.batch import choose
+from torchsep.core.schedule import Knob, Layer, Positive
+from torchsep.core.tensors import epsilon
+from torchsep.linalg.maps import LinearMap
+from torchsep.sparse.base import (
+    SparseSolver,
+    System,
+    check_sparsity,
+    least_squares_start,
+    zero_sources,
+)
+
+
+class _Problem(NamedTuple):
+    system: System
+    A: LinearMap  # with unit columns; its sources are `norms` times the system's
+    norms: Tensor
+    sparsity: int
+    start: Tensor
+
+
+class _State(NamedTuple):
+    sources: Tensor
+    residual: Tensor
+    caution: Tensor  # halves with every rejected step in a row
+    proposal: Tensor  # the squared length of the last step tried, taken or not
+
+
+class IHT(SparseSolver[_Problem, _State]):
+    """Minimise `|x - A s|` over sources with at most `sparsity` non-zero entries.
+
+        g <- A^H (x - A s)
+        s <- keep_largest(s + step * |g_S|^2 / |A g_S|^2 * g)
+
+    where `S` is the current support. A step that would raise the residual is rejected and tried
+    again at half the length. Columns are scaled to unit norm inside, so their norms do not
+    matter. Data may be real or complex, and `A` any operator.
+
+    Shapes: `x (..., n)`, `A (n, m)`, `(..., n, m)` or an operator, result `(..., m)`.
+
+    Learnable per layer: the `step` on the support, and a factor `entry` on it for the others.
+
+    Source: Blumensath and Davies, "Normalized iterative hard thresholding", 2010.
+
+    Args:
+        sparsity: The number of non-zero sources; by default a quarter of the observations.
+        init: Start from "zero", or from the largest entries of the "lstsq" solution.
+        max_iter: The most steps.
+        tol: The relative length of a step at which to stop.
+    """
+
+    def __init__(
+        self,
+        sparsity: int | None = None,
+        *,
+        init: Literal["zero", "lstsq"] = "zero",
+        max_iter: int = 5000,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(max_iter, tol)
+        self.sparsity = None if sparsity is None else checks.integer("sparsity", sparsity, least=1)
+        self.init = checks.choice("init", init, ("zero", "lstsq"))
+
+    def _knobs(self, index: int) -> dict[str, Knob]:
+        return {"step": Positive(1.0), "entry": Positive(1.0)}
+
+    def _prepare(self, system: System) -> _Problem:
+        A, norms = system.A.unit_columns()
+        default = min(max(system.observations // 4, 1), A.columns)
+        sparsity = check_sparsity(self.sparsity or default, A)
+        if self.init == "zero":
+            return _Problem(system, A, norms, sparsity, zero_sources(system))
+        start = least_squares_start(system._replace(A=A))
+        return _Problem(system, A, norms, sparsity, _keep_largest(start, sparsity))
+
+    def _start(self, problem: _Problem) -> _State:
+        residual = problem.system.x - problem.A.apply(problem.start)
+        one = torch.ones_like(problem.system.data_unit)
+        return _State(problem.start, residual, one, one)
+
+    def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
+        A, gradient = problem.A, problem.A.adjoint(state.residual)
+        if layer.index == 0 and self.init == "zero":
+            support = _keep_largest(gradient, problem.sparsity) != 0
+        else:
+            support = state.sources != 0
+        along = gradient * support
+        length = safe.divide(safe.energy(along), safe.energy(A.apply(along)), fallback=1.0)
+        direction = torch.where(support, gradient, layer["entry"] * gradient)
+        trial = state.sources + layer["step"] * state.caution * length * direction
+        move = _keep_largest(trial, problem.sparsity) - state.sources
+
+        # Judged on the image of the move, the gain keeps its precision however small it is.
+        image = A.apply(move)
+        worse = safe.energy(image) > 2 * safe.inner(image, state.residual)
+        tried = state._replace(proposal=safe.energy(move.detach()))
+        taken = tried._replace(
+            sources=state.sources + move,
+            residual=state.residual - image,
+            caution=torch.ones_like(length),
+        )
+        return choose(worse[:, 0], tried._replace(caution=state.caution / 2), taken)
+
+    def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
+        error = safe.divide(state.proposal, safe.energy(state.sources)).sqrt() / previous.caution
+        return self._verdict(error, 1e-6, 1e-10, floor=epsilon(error) / previous.caution)
+
+    def _sources(self, problem: _Problem, state: _State) -> Tensor:
+        return state.sources / problem.norms
+
+
+def _keep_largest(sources: Tensor, count: int) -> Tensor:
+    index = safe.squared(sources.detach()).topk(count, sorted=False).indices
+    return torch.zeros_like(sources).scatter(1, index, sources.gather(1, index))

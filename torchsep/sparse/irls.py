@@ -1,0 +1,237 @@
+"""Iteratively reweighted least squares."""
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.core import checks, safe
+from torchsep.core.batch import choose
+from torchsep.core.schedule import Bounded, Knob, Layer, Positive
+from torchsep.core.solution import RUNNING
+from torchsep.core.tensors import epsilon
+from torchsep.linalg import factor
+from torchsep.linalg.conjugate_gradient import conjugate_gradient
+from torchsep.linalg.dense import Dense
+from torchsep.linalg.maps import LinearMap
+from torchsep.linalg.stationary import with_minimum_gradient
+from torchsep.sparse.base import (
+    SparseSolver,
+    System,
+    check_sparsity,
+    least_squares_start,
+    relative_change,
+)
+from torchsep.sparse.spiky import variance
+
+_LOADINGS = {"annealed": 0.1, "sparsity": 1e-6, "regularized": 1e-6}
+# The smoothing follows the largest move of a source, but falls by no more than this factor a step.
+_FASTEST_ANNEALING = 0.4
+_CG_STEPS = 20
+
+
+class _Problem(NamedTuple):
+    system: System
+    noise_variance: Tensor | None
+    start: Tensor
+
+
+class _State(NamedTuple):
+    sources: Tensor
+    smoothing: Tensor
+    dual: Tensor
+    guard: Tensor  # the least loading, in epsilons; it grows when a factorisation fails
+    loading: Tensor  # as the last step used it, as the next two
+    magnitudes: Tensor  # smoothed, in logarithms
+    extrapolated: Tensor
+    age: Tensor  # steps since the momentum restarted
+
+
+class IRLS(SparseSolver[_Problem, _State]):
+    """Minimise the l_p quasi-norm of `s` subject to `A s = x`, by reweighted least squares.
+
+        W <- diag(|s|^2 + eps^2) ^ (1 - p/2)
+        s <- W A^H inv(A W A^H + delta I) x
+
+    The methods differ in the smoothing `eps` and the loading `delta`:
+
+    - "annealed" lowers `eps` as fast as `s` settles, with `delta = loading * eps^(2-p)`, and puts
+      restarted momentum on the weights. It needs no knowledge of the sparsity.
+    - "sparsity" is the source's Algorithm 1: `eps` follows the `(K+1)`-th largest `|s|`, over `m`.
+    - "regularized" is its Algorithm 2: no smoothing, and `delta = loading * mean diag(A W A^H)`.
+
+    With `p=1` this is basis pursuit. Data may be real or complex. On a matrix-free operator,
+    "annealed" solves each step by conjugate gradients.
+
+    Shapes: `x (..., n)`, `A (n, m)`, `(..., n, m)` or an operator, result `(..., m)`.
+
+    Learnable per layer: `p` (up to 2), and factors on the `smoothing`, `loading` and `momentum`.
+
+    Source: Tausiesakul and Asavaskulkiet, "Iteratively reweighted least squares by diagonal
+    regularization", JCSSE 2023.
+
+    Args:
+        p: The exponent, in (0, 1].
+        noise_std: If given, `noise_std^(2-p)` is added to `delta`, so that noise is not fitted.
+        method: See above. It is "sparsity" when `sparsity` is given, and "annealed" otherwise.
+        sparsity: The number `K` of active sources, for Algorithm 1.
+        loading: The relative loading; 0.1 for "annealed" and 1e-6 otherwise.
+        implicit: Differentiate at the solution instead of through the steps.
+        max_iter: The most steps.
+        tol: The relative change of the sources at which to stop, once `eps` is as small.
+    """
+
+    def __init__(
+        self,
+        p: float = 0.9,
+        *,
+        noise_std: float | None = None,
+        method: Literal["annealed", "sparsity", "regularized"] | None = None,
+        sparsity: int | None = None,
+        loading: float | None = None,
+        implicit: bool = False,
+        max_iter: int = 2000,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(max_iter, tol)
+        self.p = checks.number("p", p, above=0, most=1)
+        self.noise_std = checks.optional_number("noise_std", noise_std, least=0)
+        self.sparsity = None if sparsity is None else checks.integer("sparsity", sparsity, least=1)
+        if method is None:
+            method = "annealed" if sparsity is None else "sparsity"
+        self.method = checks.choice("method", method, list(_LOADINGS))
+        if (method == "sparsity") != (sparsity is not None):
+            raise ValueError('sparsity is needed by method="sparsity", and used by no other')
+        self.loading = checks.optional_number("loading", loading, above=0)
+        self.implicit = checks.flag("implicit", implicit)
+
+    def _knobs(self, index: int) -> dict[str, Knob]:
+        knobs: dict[str, Knob] = {
+            "p": Bounded(self.p, upper=2.0),
+            "smoothing": Positive(1.0),
+            "loading": Positive(self.loading or _LOADINGS[self.method]),
+        }
+        return {**knobs, "momentum": Positive(1.0)} if self.method == "annealed" else knobs
+
+    def _prepare(self, system: System) -> _Problem:
+        if self.method != "annealed":
+            self._entries(system.A, f'(method="{self.method}")')
+        if self.sparsity is not None:
+            check_sparsity(self.sparsity, system.A)
+        noise = variance(self.noise_std, system.data_unit) if self.noise_std else None
+        return _Problem(system, noise, least_squares_start(system))
+
+    def _start(self, problem: _Problem) -> _State:
+        sources = problem.start
+        smoothing = self._anneal(sources, 0.3 * _peak(sources), _peak(sources))
+        zero, blank = torch.zeros_like(smoothing), torch.zeros_like(sources.real)
+        dual = torch.zeros_like(problem.system.x)
+        return _State(sources, smoothing, dual, zero + 8, zero + 1, blank, blank, zero)
+
+    def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
+        system, power = problem.system, 2 - layer["p"]
+        smoothing = layer["smoothing"] * state.smoothing
+        magnitudes = 0.5 * (safe.squared(state.sources) + smoothing.square()).log()
+        extrapolated, age = magnitudes, state.age
+        if self.method == "annealed" and layer.index > 0:
+            drift = magnitudes - state.magnitudes
+            aligned = safe.inner((magnitudes - state.extrapolated) * magnitudes.exp(), drift) >= 0
+            age = torch.where(aligned, age + 1, age / 2)
+            momentum = layer["momentum"] * age / (age + 3)
+            extrapolated = torch.addcmul(magnitudes, momentum, drift.clamp(-1, 1))
+        weights = (power * extrapolated).exp()
+
+        if self.method == "regularized":
+            loading = safe.inner(weights, system.A.column_norms().square()) / system.A.rows
+        else:
+            loading = smoothing**power
+        loading = layer["loading"] * loading
+        if problem.noise_variance is not None:
+            loading = loading + problem.noise_variance ** (power / 2)
+
+        if isinstance(system.A, Dense):
+            solved = _solve_directly(system.A, system.x, state, weights, loading)
+        else:
+            solved = _solve_iteratively(system.A, system.x, state, weights, loading)
+        moved = _peak(solved.sources - state.sources)
+        return solved._replace(
+            smoothing=self._anneal(solved.sources, state.smoothing, moved),
+            magnitudes=magnitudes,
+            extrapolated=extrapolated,
+            age=age,
+        )
+
+    def _anneal(self, sources: Tensor, smoothing: Tensor, moved: Tensor) -> Tensor:
+        if self.method == "annealed":
+            smoothing = moved.clamp(_FASTEST_ANNEALING * smoothing, smoothing)
+        elif self.sparsity is not None and self.sparsity < sources.shape[1]:
+            tail = sources.abs().topk(self.sparsity + 1).values[:, -1:]
+            smoothing = torch.minimum(smoothing, tail / sources.shape[1])
+        else:
+            smoothing = torch.zeros_like(smoothing)
+        return smoothing.clamp(min=epsilon(smoothing))
+
+    def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
+        error = relative_change(state.sources, previous.sources)
+        if self.method == "annealed":
+            # The smoothing biases the answer by several times itself, unless noise hides that.
+            reference = _peak(state.sources)
+            if problem.noise_variance is not None:
+                reference = reference + 1e3 * problem.noise_variance.sqrt()
+            error = torch.maximum(error, 16 * state.smoothing / reference.clamp(min=1))
+        status = self._verdict(error, 5e-5, 1e-7, floor=16 * epsilon(error))
+        return status.masked_fill((state.guard > previous.guard)[:, 0], RUNNING)
+
+    def _attach_gradient(self, problem: _Problem, state: _State) -> _State:
+        x, A = problem.system[:2]
+        loading = state.loading
+        if problem.noise_variance is not None:
+            from_noise = problem.noise_variance ** (1 - self.p / 2)
+            loading = loading + (from_noise - from_noise.detach())
+
+        def penalty(sources: Tensor) -> Tensor:
+            return loading * (safe.squared(sources) + state.smoothing.square()) ** (self.p / 2 - 1)
+
+        def gradient_at(sources: Tensor) -> Tensor:
+            return A.adjoint(A.apply(sources) - x) + penalty(sources) * sources
+
+        scale = (A.column_norms().square() + penalty(state.sources)).rsqrt()
+        return state._replace(sources=with_minimum_gradient(state.sources, gradient_at, scale))
+
+    def _item_bytes(self, problem: _Problem) -> int:
+        x, A = problem.system[:2]
+        matrices = A.rows * (A.columns + 3 * A.rows) if isinstance(A, Dense) else 0
+        return super()._item_bytes(problem) + matrices * x.element_size()
+
+
+def _peak(sources: Tensor) -> Tensor:
+    return safe.sqrt(safe.squared(sources).amax(1, keepdim=True))
+
+
+def _solve_directly(A: Dense, x: Tensor, state: _State, weights: Tensor, loading: Tensor) -> _State:
+    gram = A.weighted_gram(weights)
+    loading = loading + state.guard * epsilon(gram) * factor.diagonal(gram).amax(1, keepdim=True)
+    # Solving for the correction to the last dual keeps rounding noise out of a settled answer.
+    defect = x - A.apply(weights * A.adjoint(state.dual)) - loading * state.dual
+    loaded = torch.addcmul(gram, loading[..., None], factor.identity(gram))
+    correction, definite = factor.solve_positive(loaded, defect)
+    dual = state.dual + correction
+    solved = state._replace(sources=weights * A.adjoint(dual), dual=dual, loading=loading)
+    return choose(definite | defect[:, 0].isnan(), solved, state._replace(guard=8 * state.guard))
+
+
+def _solve_iteratively(
+    A: LinearMap, x: Tensor, state: _State, weights: Tensor, loading: Tensor
+) -> _State:
+    # The same step as (A^H A + delta inv(W)) s = A^H x, whose conditioning, once its diagonal is
+    # scaled to 1, does not worsen as the smoothing falls.
+    penalty = loading / weights
+    scale = (A.column_norms().square() + penalty).rsqrt()
+
+    def product(direction: Tensor) -> Tensor:
+        direction = scale * direction
+        return scale * (A.adjoint(A.apply(direction)) + penalty * direction)
+
+    defect = A.adjoint(x - A.apply(state.sources)) - penalty * state.sources
+    correction = scale * conjugate_gradient(product, scale * defect, _CG_STEPS)
+    return state._replace(sources=state.sources + correction, loading=loading)

@@ -1,0 +1,70 @@
+"""The proximal maps of ISTA's penalties."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.core import safe
+from torchsep.core.schedule import Scalar
+
+
+class Penalty(NamedTuple):
+    """A sum of the magnitudes of sources, or of groups of them, which may have to be non-negative.
+
+    Attributes:
+        groups: Each source's group number, shape `(1, m)`, or None.
+        count: The number of groups.
+    """
+
+    nonnegative: bool
+    groups: Tensor | None
+    count: int
+
+    def group_sums(self, values: Tensor) -> Tensor:
+        """For each source, the sum of `values` over its group."""
+        if self.groups is None:
+            return values
+        sums = values.new_zeros(values.shape[0], self.count).index_add(1, self.groups[0], values)
+        return sums.index_select(1, self.groups[0])
+
+    def magnitudes(self, sources: Tensor) -> Tensor:
+        """For each source, the norm of the feasible part of its group."""
+        if self.nonnegative:
+            sources = sources.relu()
+        if self.groups is None:
+            return sources.abs()
+        return safe.sqrt(self.group_sums(safe.squared(sources)))
+
+    def shrink(self, sources: Tensor, threshold: Tensor, selection: Scalar | None = None) -> Tensor:
+        """Soft thresholding. With `selection`, large sources get their shrinkage back.
+
+        That happens at the slope `1 + selection`, so a source above `1 + 1 / selection` thresholds
+        passes unchanged: a continuous form of support selection that needs no count.
+        """
+        if selection is None and self.groups is None and not sources.is_complex():
+            if self.nonnegative:
+                return (sources - threshold).relu()
+            return sources - sources.clamp(-threshold, threshold)
+        magnitudes = self.magnitudes(sources)
+        gain = safe.divide((magnitudes - threshold).relu(), magnitudes)
+        if selection is not None:
+            gain = ((1 + selection) * gain).clamp(max=1)
+        return gain * (sources.relu() if self.nonnegative else sources)
+
+
+def make_penalty(nonnegative: bool, groups: int | list[int] | None, like: Tensor) -> Penalty:
+    """The penalty for sources as long as `like`; `groups` is a group size or a label per source."""
+    sources = like.shape[-1]
+    if groups is None:
+        return Penalty(nonnegative, None, sources)
+    if isinstance(groups, int):
+        if sources % groups:
+            raise ValueError(f"groups={groups} does not divide the {sources} columns of A")
+        numbers = torch.arange(sources, device=like.device) // groups
+        return Penalty(nonnegative, numbers[None], sources // groups)
+    if len(groups) != sources:
+        raise ValueError(f"groups has {len(groups)} labels, but A has {sources} columns")
+    number = {label: index for index, label in enumerate(sorted(set(groups)))}
+    numbers = torch.tensor([[number[label] for label in groups]], device=like.device)
+    return Penalty(nonnegative, numbers, len(number))

@@ -1,0 +1,213 @@
+"""Vector approximate message passing."""
+
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.core import checks, safe
+from torchsep.core.schedule import Bounded, Free, Knob, Layer, Positive
+from torchsep.core.solution import RUNNING, Status
+from torchsep.core.tensors import epsilon
+from torchsep.linalg.dense import Spectrum
+from torchsep.sparse.base import System, relative_change, zero_sources
+from torchsep.sparse.denoisers import gaussian_spike, half_gaussian_spike
+from torchsep.sparse.spiky import Given, SpikySolver
+
+_NOISE_STEPS = 2
+# By default, a step this small beside the posterior's own spread is not worth another.
+_NEGLIGIBLE = 0.02
+# An answer is wrong if it leaves this many times the noise variance that the user gave.
+_UNEXPLAINED = 10.0
+
+
+class _Problem(NamedTuple):
+    system: System
+    given: Given
+    x: Tensor  # in the basis of the spectrum
+    spectrum: Spectrum  # of A with unit columns; its sources are `norms` times the system's
+    norms: Tensor
+
+
+class _State(NamedTuple):
+    sources: Tensor  # the denoiser's posterior mean
+    uncertainty: Tensor  # and its mean variance
+    message: Tensor  # to the linear stage
+    message_variance: Tensor
+    noise_variance: Tensor
+    activity: Tensor
+    source_variance: Tensor
+    caution: Tensor  # a factor on the damping, which falls when the iteration swings
+    move: Tensor
+
+
+class VAMP(SpikySolver[_Problem, _State]):
+    """Approximate the posterior mean of spiky sources by vector approximate message passing.
+
+    A step is a linear estimate, through one eigendecomposition of `A A^H`, and a denoiser:
+
+        r1 <- r2 + A^H inv(A A^H + noise_var / v2 I) (x - A r2) / a
+        s  <- E[source | r1, v1]
+        r2 <- r2 + damping * ((s - b r1) / (1 - b) - r2)
+
+    `a` and `b` are the stages' mean derivatives, and `v1` and `v2` the variances of `r1` and `r2`.
+    An item whose iteration swings is damped further. The result is a mean, so no source is
+    exactly zero. Data may be real or complex; `A` must be a matrix.
+
+    Shapes: `x (..., n)`, `A (n, m)` or `(..., n, m)`, result `(..., m)`.
+
+    Learnable per layer: the `damping`; the denoiser's `threshold` (a shift of its log-odds) and
+    factors on its `variance` and `prior` variance; and a factor on the `correction` `b`.
+
+    Source: Rangan, Schniter and Fletcher, "Vector approximate message passing", 2019.
+
+    Args:
+        activity: The probability that a source is active; estimated per item when None.
+        source_std: The root mean square of an active source; estimated when None.
+        noise_std: The standard deviation of the noise; estimated when None.
+        nonnegative: Active sources are half-Gaussian instead of Gaussian.
+        damping: The share of each new message that is taken, in (0, 1].
+        max_iter: The most steps.
+        tol: The relative change of the sources at which to stop. By default it also stops once
+            the change is a small part of the posterior's standard deviation.
+    """
+
+    _advice: ClassVar[dict[Status, str]] = {
+        Status.MAX_ITER: "max_iter was reached; raise max_iter or lower damping, or use ISTA or "
+        "IRLS if the columns of A are strongly correlated",
+        Status.STALLED: "the answer leaves far more noise than noise_std, or tol is below rounding "
+        "level; check noise_std and tol, or use ISTA or IRLS",
+    }
+
+    def __init__(
+        self,
+        activity: float | None = None,
+        source_std: float | None = None,
+        noise_std: float | None = None,
+        *,
+        nonnegative: bool = False,
+        damping: float = 0.9,
+        max_iter: int = 500,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(activity, source_std, noise_std, max_iter, tol)
+        self.nonnegative = checks.flag("nonnegative", nonnegative)
+        self.damping = checks.number("damping", damping, above=0, most=1)
+
+    def _knobs(self, index: int) -> dict[str, Knob]:
+        return {
+            "damping": Bounded(self.damping),
+            "threshold": Free(0.0),
+            "variance": Positive(1.0),
+            "prior": Positive(1.0),
+            "correction": Positive(1.0),
+        }
+
+    def _prepare(self, system: System) -> _Problem:
+        if self.nonnegative and system.x.is_complex():
+            raise TypeError("nonnegative=True has no meaning for the complex x or A given")
+        A, norms = self._entries(system.A).unit_columns()
+        spectrum = self._entries(A).spectrum()
+        return _Problem(
+            system, self._given(system), spectrum.basis.adjoint(system.x), spectrum, norms
+        )
+
+    def _start(self, problem: _Problem) -> _State:
+        system, zeros = problem.system, zero_sources(problem.system)
+        one = torch.ones_like(system.data_unit)
+        activity = self._first_activity(system) * one
+        # Every direction counts alike, since one of them may hold nearly all the energy.
+        eigenvalues = problem.spectrum.eigenvalues
+        weights = safe.divide(eigenvalues, eigenvalues + 0.01 * eigenvalues.mean(1, keepdim=True))
+        ratios = safe.divide(safe.squared(problem.x) * weights, eigenvalues)
+        power = safe.divide(ratios.sum(1, keepdim=True), weights.sum(1, keepdim=True)) + epsilon(
+            one
+        )
+        source = problem.given.source_variance
+        source = power / activity if source is None else source
+        noise = problem.given.noise_variance
+        noise = 0.01 * power if noise is None else noise
+        return _State(zeros, power, zeros, power, noise, activity, source, one, zeros)
+
+    def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
+        A, eigenvalues = problem.spectrum.rotated, problem.spectrum.eigenvalues
+        least = (4 * epsilon(eigenvalues)) ** 2
+        residual = problem.x - A.apply(state.message)
+        noise = self._noise(problem, state, residual).clamp(min=least)
+        shift = noise / state.message_variance
+        inverse = 1 / (eigenvalues + shift)
+        resolved = safe.inner(eigenvalues, inverse) + least
+        unresolved = shift * inverse.sum(1, keepdim=True) + (A.columns - A.rows)
+        innovation = problem.spectrum.solve(residual, shift) * (A.columns / resolved)
+        seen = state.message + A.adjoint(innovation)
+        blur = layer["variance"] * (state.message_variance * unresolved / resolved + least)
+
+        sizes = problem.norms.square()
+        prior = layer["prior"] * state.source_variance * sizes
+        denoise = half_gaussian_spike if self.nonnegative else gaussian_spike
+        active, mean, variance = denoise(
+            seen, blur, prior, state.activity.logit() - layer["threshold"]
+        )
+        sources, power = active * mean, safe.squared(mean)
+        uncertainty = (active * torch.addcmul(variance, 1 - active, power)).mean(1, keepdim=True)
+
+        slope = (layer["correction"] * uncertainty / blur).clamp(1e-6, 0.95)
+        move = sources - state.sources
+        swinging = safe.inner(move, state.move).detach() < -0.5 * safe.energy(state.move.detach())
+        caution = torch.where(swinging, 0.7 * state.caution, 1.05 * state.caution).clamp(0.1, 1)
+        damping = layer["damping"] * caution
+        message = torch.addcmul(sources, slope / (1 - slope), sources - seen)
+        message = torch.addcmul(state.message, damping, message - state.message)
+        deviation = (blur * slope / (1 - slope) + least).sqrt()
+        message_variance = torch.lerp(state.message_variance.sqrt(), deviation, damping).square()
+
+        activity, source_variance = state.activity, state.source_variance
+        count = active.sum(1, keepdim=True)
+        if self.activity is None:
+            activity = (count + 0.5) / (A.columns + 1)
+        if self.source_std is None:
+            moment = safe.inner(active, (power + variance) / sizes)
+            source_variance = (moment + source_variance) / (count + 1)
+        return _State(
+            sources,
+            uncertainty,
+            message,
+            message_variance,
+            noise,
+            activity,
+            source_variance,
+            caution,
+            move,
+        )
+
+    def _noise(self, problem: _Problem, state: _State, residual: Tensor) -> Tensor:
+        """Raise the likelihood of the residual, whose variances are `v2 * eigenvalues + noise`.
+
+        A given level is a floor: what the message's variance fails to explain counts as noise.
+        """
+        system, given = problem.system, problem.given.noise_variance
+        power, noise = safe.squared(residual), state.noise_variance
+        signal = state.message_variance * problem.spectrum.eigenvalues
+        spare = system.observations - system.A.rows
+        for _ in range(_NOISE_STEPS):
+            share = noise / (signal + noise)
+            explained = safe.inner(power, share.square()) + system.outside
+            noise = torch.maximum(explained / (share.sum(1, keepdim=True) + spare), 0.3 * noise)
+        return noise if given is None else torch.maximum(noise, given)
+
+    def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
+        error = relative_change(state.sources, previous.sources) / (self.damping * previous.caution)
+        floor: Tensor | float = 8 * epsilon(error)
+        if self.tol is None:
+            spread = safe.divide(
+                state.uncertainty, safe.squared(state.sources).mean(1, keepdim=True)
+            )
+            floor = _NEGLIGIBLE * spread.sqrt().clamp(max=0.1)
+        status = self._verdict(error, 1e-5, 1e-8, floor)
+        if self.noise_std and (given := problem.given.noise_variance) is not None:
+            wrong = (state.noise_variance > _UNEXPLAINED * given + epsilon(given))[:, 0]
+            status = status.masked_fill(wrong & (status != RUNNING), Status.STALLED)
+        return status
+
+    def _sources(self, problem: _Problem, state: _State) -> Tensor:
+        return state.sources / problem.norms * (problem.system.A.column_norms() > 0)
