@@ -1,0 +1,81 @@
+"""What the benchmarks share: timing, memory, data and Markdown tables."""
+
+import multiprocessing
+import os
+import re
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from pathlib import Path
+
+import torch
+
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+RESULTS = Path(__file__).parent / "results"
+
+# Idle OpenMP and OpenBLAS threads spin for a while, which would slow the next contender's pool.
+_POOL_REST_SECONDS = 0.3
+
+
+def timed(function, repeats=3, warm_up=True):
+    """The median seconds of `function()`, and its last result."""
+    time.sleep(_POOL_REST_SECONDS)
+    if warm_up:
+        function()
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        if DEVICE.type == "cuda":
+            torch.cuda.synchronize()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds), result
+
+
+def peak_megabytes(function, *arguments):
+    """The peak memory of a module-level function above the imports, in a new process (Linux)."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure_peak, function, arguments).result()
+
+
+def _measure_peak(function, arguments):
+    before = _resident_megabytes("VmRSS")
+    function(*arguments)
+    if DEVICE.type == "cuda":
+        return torch.cuda.max_memory_allocated() / 1e6
+    return _resident_megabytes("VmHWM") - before
+
+
+def _resident_megabytes(field):
+    status = Path("/proc/self/status").read_text()
+    return int(re.search(rf"{field}:\s+(\d+) kB", status)[1]) * 1024 / 1e6
+
+
+@cache
+def matmul_rate(dtype=torch.float32):
+    """The measured floating-point operations per second of a large matrix product."""
+    matrix = torch.randn(2048, 2048, dtype=dtype, device=DEVICE)
+    return 2 * 2048**3 / timed(lambda: matrix @ matrix, repeats=5)[0]
+
+
+def data_dir():
+    """The folder of public data, or None after saying that it is missing."""
+    if folder := os.environ.get("TORCHSEP_DATA"):
+        return Path(folder)
+    print("Skipped: TORCHSEP_DATA is not set to the folder of public data.\n")
+    return None
+
+
+def table(title, header, rows):
+    """Print a Markdown table; floats get three significant digits."""
+
+    def cell(value):
+        if not isinstance(value, float):
+            return str(value)
+        return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+
+    print(f"### {title}\n")
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(map(cell, row)) + " |")
+    print(flush=True)

@@ -1,0 +1,40 @@
+"""How a solver joins the contract suite: one `Case` in its family's list."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Family:
+    """Small, seeded problems that a group of solvers can solve.
+
+    Attributes:
+        draw: `draw(batch_shape)` gives the arguments of a call, as float64 or complex128 tensors.
+        data: The position and the name of the argument that holds the observations.
+        batched: The positions of the arguments that have batch dimensions.
+        rescale: `rescale(arguments, factor)` gives the arguments in other units, and the factor
+            (a number, or a tensor that broadcasts) by which the answer should then change.
+        awkward: `awkward(arguments)` gives arguments with exact zeros or repeated singular values.
+    """
+
+    draw: Callable
+    data: tuple[int, str]
+    batched: tuple[int, ...]
+    rescale: Callable
+    awkward: Callable
+
+
+@dataclass(frozen=True)
+class Case:
+    """A solver class, its options, and the family of problems that it is held to."""
+
+    solver: type
+    family: Family
+    options: dict = field(default_factory=dict)
+    iterative: bool = True
+
+    def build(self, **options):
+        return self.solver(**self.options, **options)
+
+    def __str__(self):
+        return "-".join([self.solver.__name__, *(f"{k}={v}" for k, v in self.options.items())])

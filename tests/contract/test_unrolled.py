@@ -1,0 +1,100 @@
+"""Unrolled solvers behave as any other module of a deep model."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+
+import torchsep as ts
+from tests.contract.cases import (
+    DEVICE,
+    assert_near,
+    data_of,
+    draw,
+    every_iterative_case,
+    loss_of,
+    unrolled,
+)
+
+pytestmark = every_iterative_case
+
+
+def test_untrained_equals_fixed(case):
+    solver = case.build()
+    net = solver.unroll(layers=4)
+    assert type(net) is type(solver)
+    assert not list(solver.parameters())
+    fixed = case.build(max_iter=4, tol=0).solve(*draw(case))
+    assert (fixed.iterations == 4).all()
+    assert (fixed.status == ts.Status.COMPLETED).all()
+    assert_near(net(*draw(case)), fixed.value, 1e-10)
+
+
+def test_every_parameter_gets_a_gradient(case):
+    net = unrolled(case, 4)
+    loss_of(net(*draw(case))).backward()
+    gradients = [parameter.grad for parameter in net.parameters()]
+    assert all(gradient is not None for gradient in gradients)
+    assert any(gradient.abs().max() > 0 for gradient in gradients)
+
+
+def test_checkpointing_keeps_the_gradients(case):
+    plain, recomputed = unrolled(case), unrolled(case, checkpoint=True)
+    for net in (plain, recomputed):
+        loss_of(net(*draw(case))).backward()
+    for expected, actual in zip(plain.parameters(), recomputed.parameters(), strict=True):
+        torch.testing.assert_close(actual.grad, expected.grad)
+
+
+def test_copies_agree(case, tmp_path):
+    net, arguments = unrolled(case), draw(case)
+    restored = case.build().unroll(3).to(DEVICE)
+    restored.load_state_dict(net.state_dict())
+    ts.save(net, tmp_path / "net.safetensors")
+    for other in (
+        restored,
+        copy.deepcopy(net).to(torch.float64),
+        pickle.loads(pickle.dumps(net)),
+        ts.load(tmp_path / "net.safetensors"),
+    ):
+        assert torch.equal(other(*arguments), net(*arguments))
+
+
+class Model(torch.nn.Module):
+    """Closes over the arguments that are not tensors, as a user's model does."""
+
+    def __init__(self, net, arguments):
+        super().__init__()
+        self.net = net
+        self.constants = [a for a in arguments if not isinstance(a, torch.Tensor)]
+
+    def forward(self, *tensors):
+        return self.net(*self.constants, *tensors)
+
+
+def as_model(case):
+    arguments = draw(case)
+    return Model(unrolled(case, 2), arguments), arguments[-sum(map(torch.is_tensor, arguments)) :]
+
+
+def test_compiles_to_one_graph(case):
+    model, tensors = as_model(case)
+    torch.compiler.reset()
+    # Tracing is what can break; benchmarks/ runs the code generator as well.
+    compiled = torch.compile(model, fullgraph=True, backend="eager")
+    assert_near(compiled(*tensors), model(*tensors), 1e-9)
+
+
+def test_exports(case):
+    model, tensors = as_model(case)
+    assert_near(torch.export.export(model, tensors).module()(*tensors), model(*tensors), 1e-9)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_half_precision_in_gives_half_precision_out(case, dtype):
+    if data_of(case, draw(case)).is_complex():
+        pytest.skip("torch has no usable half-precision complex dtype")
+    value = unrolled(case)(*draw(case, dtype=dtype))
+    assert value.dtype == dtype
+    assert value.isfinite().all()
