@@ -1,6 +1,7 @@
 """The one loop that runs every solver, classical, fixed or unrolled."""
 
 from contextlib import nullcontext
+from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -31,6 +32,7 @@ def run(solver: "Solver", problem: Any, size: int, device: torch.device, history
     """Solve a flat batch of `size` items, in chunks of bounded memory."""
     if history or torch.compiler.is_compiling():
         return _run_chunk(solver, problem, history)
+    _keep_freed_memory()
     budget = _CPU_CHUNK_BYTES if device.type == "cpu" else _DEVICE_CHUNK_BYTES
     most = max(1, budget // max(1, solver._item_bytes(problem)))
     chunks = -(-size // most)
@@ -39,6 +41,16 @@ def run(solver: "Solver", problem: Any, size: int, device: torch.device, history
     width = -(-size // chunks)
     parts = (take(problem, slice(first, first + width)) for first in range(0, size, width))
     return concatenate([_run_chunk(solver, part, history) for part in parts])
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning every temporary to the system, whose page faults halve the speed.
+
+    It keeps twice the largest block that it has seen freed, up to a block of 32 MB. This one is
+    never touched, so it costs no memory itself.
+    """
+    bytes(31 * 2**20)
 
 
 def _run_chunk(solver: "Solver", problem: Any, history: bool) -> Run:
@@ -74,6 +86,8 @@ def _run_chunk(solver: "Solver", problem: Any, history: bool) -> Run:
 
         if roster:
             state, status, iterations = roster.gather()
+            with torch.no_grad():
+                status = solver._review(problem, state, status)
         else:
             status = torch.where(_finite(state[0]), int(Status.COMPLETED), int(Status.DIVERGED))
             iterations = torch.full_like(status, solver.max_iter)

@@ -102,6 +102,10 @@ class Solver(nn.Module, Generic[Problem, State]):
         """As `_status`, for items that need no step at all."""
         return None
 
+    def _review(self, problem: Problem, state: State, status: Tensor) -> Tensor:
+        """The final status of the classical way, after tests too costly for every step."""
+        return status
+
     def _finish(self, problem: Problem, state: State) -> tuple[Tensor, ...]:
         """The value, then whatever else the solution needs, each with all items of the batch."""
         raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Blind separation of as many sources as channels, and mixing estimation for more."""

@@ -1,0 +1,86 @@
+"""Fitting relative Newton's source model to the sources, and telling when they are Gaussian."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.core import safe
+from torchsep.ica.averages import time_averages
+from torchsep.ica.newton_system import sources
+
+# The smoothing is set so that about this share of a source's samples lies within it of zero:
+# enough for a steady Hessian, and no wider than the source's own peak.
+_INSIDE = 0.1
+_FASTEST_OCTAVES = 3
+# How many standard errors of kurtosis it takes to change a source's kind.
+_EVIDENCE = 1.0
+# A Gaussian's Jarque-Bera statistic stays below this, even in a direction chosen to raise it.
+_GAUSSIAN_LIMIT = 12.0
+
+
+class Shape(NamedTuple):
+    """By how many standard errors each source's moments differ from a Gaussian's, `(..., k, 1)`."""
+
+    skewness: Tensor
+    kurtosis: Tensor
+
+    def flat(self, before: Tensor) -> Tensor:
+        """1 for the sources that count as sub-Gaussian from now on, and 0 for the others."""
+        return torch.where(self.kurtosis.abs() > _EVIDENCE, self.kurtosis < 0, before > 0).to(
+            before
+        )
+
+    def gaussian(self) -> Tensor:
+        """Which sources cannot be told from a Gaussian."""
+        return self.skewness.square() + self.kurtosis.square() < _GAUSSIAN_LIMIT
+
+
+@torch.no_grad()
+def shape_sums(u: Tensor, squares: Tensor) -> list[Tensor]:
+    return [safe.inner(squares, u), safe.energy(squares)]
+
+
+@torch.no_grad()
+def shape(third: Tensor, fourth: Tensor, unmixing: Tensor, length: int) -> Shape:
+    """From the sources' moments about zero; the unmixing of white data gives the first two."""
+    mean, variance = unmixing[..., -1:], safe.energy(unmixing[..., :-1])
+    third = third - 3 * mean * variance - mean**3
+    fourth = fourth - 4 * mean * third - 6 * mean.square() * variance - mean**4
+    # The logarithm makes the kurtosis of a short recording nearly normal.
+    return Shape(
+        third / variance**1.5 * math.sqrt(length / 6),
+        (fourth / (3 * variance.square())).clamp(min=0.1).log() * math.sqrt(3 * length / 8),
+    )
+
+
+def survey(unmixing: Tensor, z: Tensor) -> tuple[Tensor, Shape]:
+    """The sources' mean magnitudes and shapes, from one pass over the whitened data."""
+
+    def sums(z: Tensor) -> list[Tensor]:
+        u = sources(unmixing, z)
+        return [u.abs().sum(-1, keepdim=True), *shape_sums(u, u * u)]
+
+    size, third, fourth = time_averages(sums, z)
+    return size, shape(third, fourth, unmixing, z.shape[-1])
+
+
+@torch.no_grad()
+def reach(move: Tensor) -> Tensor:
+    """How far a move changes each source, its scaling aside."""
+    return safe.sqrt(safe.energy(move) - move.diagonal(dim1=-2, dim2=-1)[..., None].square())
+
+
+@torch.no_grad()
+def annealing(smoothing: Tensor, stiffness: Tensor, reach: Tensor, forced: bool) -> Tensor:
+    """The factor on the smoothing, which follows the `reach` of the moves down.
+
+    Unless `forced`, it stops at a source's own width. It is a power of 2, so the smoothing comes
+    to rest, and small changes of the data leave it be.
+    """
+    octaves = (reach / smoothing).log2()
+    if not forced:
+        inside = (smoothing * stiffness).clamp(min=1e-6)
+        octaves = torch.maximum(octaves, 2 * (_INSIDE / inside).log2())
+    return octaves.clamp(-_FASTEST_OCTAVES, 0).trunc().exp2()

@@ -1,0 +1,122 @@
+"""What the ICA solvers share: their call, the whitening, and the order of the sources."""
+
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsep.core import checks, safe
+from torchsep.core.solution import RUNNING, Status
+from torchsep.core.solver import Solver
+from torchsep.core.tensors import TensorLike, as_floating, full_precision
+from torchsep.ica.solution import ICASolution
+from torchsep.linalg.whitening import Whitening, unit_rows, whiten
+
+State = TypeVar("State", bound=tuple)
+
+# About how many arrays of a recording's size a step holds at once.
+_LIVE_SIGNALS = 24
+
+
+class Whitened(NamedTuple):
+    """`z (batch, components, time)` is the data, less `whitening.mean`, with unit covariance."""
+
+    z: Tensor
+    whitening: Whitening
+
+
+class ICASolver(Solver[Whitened, State]):
+    """A state's first field begins with the square matrix that unmixes the whitened data."""
+
+    # Whether the sources' means and signs are part of the model.
+    _nonnegative: ClassVar[bool] = False
+
+    def __init__(self, n_components: int | None, max_iter: int, tol: float | None) -> None:
+        super().__init__(max_iter, tol)
+        self.n_components = (
+            None if n_components is None else checks.integer("n_components", n_components, least=1)
+        )
+
+    def solve(self, x: TensorLike, *, history: bool = False) -> ICASolution:
+        """Separate a batch of recordings.
+
+        Args:
+            x: Real mixtures, shape `(..., channels, time)`.
+            history: Keep the sources after every step.
+
+        Returns:
+            A solution whose value has shape `(..., components, time)`. Without `n_components`,
+            there are as many as the batch's highest rank, or in the fixed way as channels; those
+            beyond a recording's own rank are zero.
+        """
+        (x,), precision = as_floating(x=x)
+        self._check(x)
+        with full_precision(x.device):
+            problem = self._whiten(x.reshape(-1, *x.shape[-2:]))
+            run = self._iterate(problem, x.shape[:-2], x.device, precision, history)
+        value, *maps = run.outputs
+        return ICASolution(value, run.status, run.iterations, run.history, *maps)
+
+    def _check(self, x: Tensor) -> None:
+        checks.dimensions("x", x, "channels", "time")
+        if x.is_complex():
+            raise TypeError(
+                "x must be real; for a real mixing matrix, join the real and imaginary parts "
+                "along time"
+            )
+        check_orientation(x)
+        if (self.n_components or 0) > x.shape[-2]:
+            raise ValueError(
+                f"n_components is {self.n_components}, but x has {x.shape[-2]} channels and so "
+                "no higher rank; for more sparse sources than channels see estimate_mixing"
+            )
+        if not self._fixed:
+            checks.finite("x", x)
+
+    def _whiten(self, x: Tensor) -> Whitened:
+        whitening = whiten(x, self.n_components or x.shape[1])
+        if not self._fixed:
+            rank = int(whitening.live.sum(1).max())
+            if rank == 0:
+                raise ValueError("x is constant in time, so there is nothing to separate")
+            if rank < (self.n_components or 0):
+                raise ValueError(f"n_components is {self.n_components}, but x has rank {rank}")
+            whitening = whitening.leading(rank)
+        if self._nonnegative:
+            whitening = whitening._replace(mean=torch.zeros_like(whitening.mean))
+        return Whitened(whitening.matrix @ (x - whitening.mean[..., None]), whitening)
+
+    def _status_at_start(self, problem: Whitened, state: State) -> Tensor:
+        needed = problem.whitening.live[:, -1 if self.n_components else 0]
+        return torch.where(needed == 0, int(Status.DEGENERATE), RUNNING)
+
+    def _finish(self, problem: Whitened, state: Any) -> tuple[Tensor, ...]:
+        whitening = problem.whitening
+        rows = unit_rows(state[0][..., : problem.z.shape[1]])
+        mixing = whitening.inverse @ torch.linalg.inv_ex(rows).inverse
+        relative = mixing.detach() / safe.rms(mixing.detach(), (1, 2))
+        order = relative.square().sum(1).argsort(dim=1, descending=True, stable=True)
+        if not self._nonnegative:
+            signs = canonical_signs(mixing)
+            rows, mixing = rows * signs.mT, mixing * signs
+        rows = rows.take_along_dim(order[:, :, None], 1)
+        mixing = mixing.take_along_dim(order[:, None], 2)
+        return rows @ problem.z, rows @ whitening.matrix, mixing, whitening.mean
+
+    def _item_bytes(self, problem: Whitened) -> int:
+        return _LIVE_SIGNALS * problem.z[0].numel() * problem.z.element_size()
+
+
+def canonical_signs(mixing: Tensor) -> Tensor:
+    """The sign of the largest entry of each column, shape `(batch, 1, columns)`."""
+    largest = mixing.detach().gather(1, mixing.detach().abs().argmax(1, keepdim=True))
+    return 1 - 2 * (largest < 0)
+
+
+def check_orientation(x: Tensor) -> None:
+    channels, length = x.shape[-2:]
+    if length <= channels:
+        raise ValueError(
+            f"x has {channels} channels but only {length} samples; separation needs more samples "
+            "than channels. Is x transposed? Its shape must be (..., channels, time)"
+        )

@@ -1,0 +1,146 @@
+"""The directions of sparse sources, by clustering."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.core import checks, safe
+from torchsep.core.schedule import Knob, Layer
+from torchsep.core.solver import Solver
+from torchsep.core.tensors import TensorLike, as_floating, epsilon, full_precision
+from torchsep.ica.base import canonical_signs, check_orientation
+from torchsep.linalg import factor
+from torchsep.linalg.whitening import unit_rows
+
+_POINTS = 2**15
+_SEEDING_POINTS = 2**12
+_CANDIDATES = 1024
+_SWAP_ROUNDS = 3
+# Squared sines: the width of a line while seeding, and the least that it narrows to.
+_FIRST_WIDTH = 1e-3
+_LEAST_WIDTH = 1e-6
+# A line's width is set so that about this share of its points lies within it.
+_INSIDE = 0.25
+
+
+def estimate_mixing(x: TensorLike, n_sources: int) -> Tensor:
+    """Estimate the mixing matrix of sparse sources, which may outnumber the channels.
+
+    A sample in which one source is active lies along that source's column. The columns are the
+    lines that minimise `sum_t |x_t| log(width + min_k sin^2 angle(x_t, a_k))`, in which samples
+    far from every line hardly count. Every source must be active alone now and then, so transform
+    sound or images first, as `separate` does.
+
+    Args:
+        x: Shape `(..., channels, samples)`. It may be complex; the matrix is real.
+        n_sources: The number of columns.
+
+    Returns:
+        Unit columns `(..., channels, n_sources)`, without a gradient. The one with the most
+        samples comes first, and the largest entry of each is positive.
+    """
+    n_sources = checks.integer("n_sources", n_sources, least=1)
+    (x,), precision = as_floating(x=x)
+    checks.dimensions("x", x, "channels", "samples")
+    check_orientation(x)
+    checks.finite("x", x)
+    if x.shape[-2] < 2:
+        raise ValueError("x has one channel, in which all sources have the same direction")
+    if ((x != 0).any(-2).sum(-1) < n_sources).any():
+        raise ValueError(f"x has fewer non-zero samples than the n_sources={n_sources} to find")
+    clustering = _LineClustering(n_sources)
+    with torch.no_grad(), full_precision(x.device):
+        problem = _sample(x.reshape(-1, *x.shape[-2:]))
+        run = clustering._iterate(problem, x.shape[:-2], x.device, precision, history=False)
+    clustering._warn_unconverged(run.status)
+    return run.outputs[0]
+
+
+class _Points(NamedTuple):
+    """Unit vectors `(batch, points, channels)`, sphered; `colouring` undoes that."""
+
+    points: Tensor
+    colouring: Tensor
+
+
+class _Lines(NamedTuple):
+    lines: Tensor  # (batch, sources, channels)
+    widths: Tensor  # (batch, sources, 1), as the next
+    counts: Tensor
+
+
+def _sample(x: Tensor) -> _Points:
+    """Draw directions in proportion to their weight, by even steps through its running sum."""
+    x = x / safe.rms(x, (1, 2))
+    parts = [x.real, x.imag] if x.is_complex() else [x]
+    moments = torch.stack([part @ part.mT for part in parts]).sum(0)
+    colouring = factor.cholesky(moments, 1e-4 * factor.diagonal(moments).mean(1, keepdim=True))
+    parts = [torch.linalg.solve_triangular(colouring, part, upper=False) for part in parts]
+    points = torch.cat(parts, 2)
+    weights = safe.squared(points).sum(1).sqrt()
+    if x.is_complex():
+        # One source alone gives parallel real and imaginary parts, and so a purity of 1.
+        whole = torch.complex(*parts)
+        purity = safe.divide(whole.square().sum(1).abs(), safe.squared(whole).sum(1))
+        weights = weights * (purity**16 + 1e-6).repeat(1, 2)
+    running = weights.cumsum(1)
+    marks = (torch.arange(_POINTS, device=x.device) + 0.5) / _POINTS * running[:, -1:]
+    chosen = torch.searchsorted(running, marks).clamp(max=running.shape[1] - 1)
+    return _Points(unit_rows(points.mT.take_along_dim(chosen[..., None], 1)), colouring)
+
+
+def _squared_sines(lines: Tensor, points: Tensor) -> Tensor:
+    return (1 - (lines @ points.mT).square()).clamp(min=0)
+
+
+class _LineClustering(Solver[_Points, _Lines]):
+    def __init__(self, count: int) -> None:
+        super().__init__(max_iter=1000, tol=None)
+        self.count = count
+
+    def _knobs(self, index: int) -> dict[str, Knob]:
+        return {}
+
+    def _start(self, problem: _Points) -> _Lines:
+        """Choose lines among sampled points greedily, then swap each for a better one."""
+        points = problem.points[:, :: _POINTS // _SEEDING_POINTS]
+        candidates = problem.points[:, 1 :: _POINTS // _CANDIDATES]
+        costs = (_squared_sines(candidates, points) + _FIRST_WIDTH).log()
+        held = [torch.ones_like(costs[:, :1])] * self.count
+        lines = [candidates[:, :1]] * self.count
+        for slot in [*range(self.count)] * _SWAP_ROUNDS:
+            held[slot] = torch.ones_like(held[slot])
+            others = torch.cat(held, 1).amin(1, keepdim=True)
+            best = torch.minimum(costs, others).sum(2, keepdim=True).argmin(1, keepdim=True)
+            held[slot], lines[slot] = (
+                costs.take_along_dim(best, 1),
+                candidates.take_along_dim(best, 1),
+            )
+        widths = torch.full_like(costs[:, : self.count, :1], _FIRST_WIDTH)
+        return _Lines(torch.cat(lines, 1), widths, widths)
+
+    def _step(self, problem: _Points, state: _Lines, layer: Layer) -> _Lines:
+        sines = _squared_sines(state.lines, problem.points)
+        members = sines == sines.amin(1, keepdim=True)
+        weights = members * state.widths / (state.widths + sines)
+        lines = unit_rows(
+            state.lines + (weights * (state.lines @ problem.points.mT)) @ problem.points
+        )
+        counts = members.sum(2, keepdim=True).to(sines.dtype)
+        inside = (weights.sum(2, keepdim=True) + 1) / (counts + 1)
+        # The widths settle first, after which every step lowers one cost.
+        widths = state.widths * (_INSIDE / inside) ** (layer.index < 30)
+        return _Lines(lines, widths.clamp(_LEAST_WIDTH, 1), counts)
+
+    def _status(self, problem: _Points, previous: _Lines, state: _Lines) -> Tensor:
+        turned = (state.lines - previous.lines).abs().amax((1, 2))
+        return self._verdict(turned, 1e-5, 1e-5, floor=epsilon(turned))
+
+    def _finish(self, problem: _Points, state: _Lines) -> tuple[Tensor, ...]:
+        order = state.counts.argsort(dim=1, descending=True, stable=True)
+        columns = unit_rows(state.lines.take_along_dim(order, 1) @ problem.colouring.mT).mT
+        return (columns * canonical_signs(columns),)
+
+    def _item_bytes(self, problem: _Points) -> int:
+        return 3 * _CANDIDATES * _SEEDING_POINTS * problem.points.element_size()

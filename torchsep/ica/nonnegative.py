@@ -1,0 +1,131 @@
+"""Non-negative ICA."""
+
+from typing import ClassVar, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.core import checks, safe
+from torchsep.core.batch import choose
+from torchsep.core.schedule import Free, Knob, Layer, Positive
+from torchsep.core.solution import Status
+from torchsep.core.tensors import epsilon
+from torchsep.ica import rotations
+from torchsep.ica.base import ICASolver, Whitened
+from torchsep.linalg import factor
+from torchsep.linalg.whitening import unit_rows
+
+# Sources that keep this much negative power each, of a variance of 1, were never non-negative.
+_TOO_NEGATIVE = 0.1
+
+
+class _State(NamedTuple):
+    rotation: Tensor
+    velocity: Tensor  # the last step, as a skew-symmetric matrix
+    age: Tensor  # steps since the momentum restarted; (batch,), as the rest
+    caution: Tensor  # halves when even a step without momentum is refused
+    error: Tensor
+
+
+class NonNegativeICA(ICASolver[_State]):
+    """Separate independent non-negative sources, by rotating whitened data into the orthant.
+
+    It minimises `J = mean_t |min(y(t), 0)|^2 / 2` over rotations `y = R z` of the whitened but
+    uncentred data. A step turns by the Newton angle
+
+        angle <- -step * J' / max(J'', guard)
+
+    in every plane of two sources in turn ("givens"), or once along the steepest descent
+    ("geodesic"). A step that raises `J` is refused. Each source must come close to zero at times.
+
+    Shapes: `x (..., channels, time)`, result `(..., components, time)`.
+
+    Learnable per layer: the `step` (over-relaxation), a factor on the `momentum`, and the
+    `softness`: how far above zero a value still counts as negative, classically 0.
+
+    Sources: Ouedraogo, Souloumiac and Jutten, "Non-negative independent component analysis
+    algorithm based on 2D Givens rotations and a Newton optimization", LVA/ICA 2010, which also
+    gives Plumbley's geodesic search.
+
+    Args:
+        n_components: The number of sources; by default the rank of the data.
+        method: See above.
+        momentum: Carry on in the direction of the last step, until that raises `J`.
+        max_iter: The most steps; a step of "givens" is a sweep over all pairs.
+        tol: The largest Newton angle of a step, in radians, at which to stop.
+    """
+
+    _nonnegative = True
+    _advice: ClassVar[dict[Status, str]] = {
+        Status.DEGENERATE: "no rotation makes the sources non-negative, or the rank is too low; "
+        "do not centre x, lower n_components, or use RelativeNewtonICA",
+    }
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        method: Literal["givens", "geodesic"] = "givens",
+        momentum: bool = True,
+        max_iter: int = 2000,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(n_components, max_iter, tol)
+        self.method = checks.choice("method", method, ("givens", "geodesic"))
+        self.momentum = checks.flag("momentum", momentum)
+
+    def _knobs(self, index: int) -> dict[str, Knob]:
+        knobs: dict[str, Knob] = {"step": Positive(1.0), "softness": Free(0.0)}
+        return {**knobs, "momentum": Positive(1.0)} if self.momentum else knobs
+
+    def _start(self, problem: Whitened) -> _State:
+        # The reflection that puts the data's mean on the diagonal of the positive orthant.
+        live = problem.whitening.live
+        mean, diagonal = unit_rows(problem.z.mean(2)), unit_rows(live)
+        sign = torch.where(safe.inner(mean, diagonal) > 0, -1.0, 1.0)
+        normal = unit_rows(mean - sign * diagonal)
+        rotation = sign[..., None] * (
+            factor.identity(live) - 2 * normal[..., None] * normal[:, None]
+        )
+        zero = torch.zeros_like(live[:, 0])
+        return _State(rotation, torch.zeros_like(rotation), zero, zero + 1, zero + 1)
+
+    def _step(self, problem: Whitened, state: _State, layer: Layer) -> _State:
+        z, live, margin = problem.z, problem.whitening.live, layer["softness"]
+        ahead = state.rotation
+        if self.momentum:
+            share = layer["momentum"] * state.age / (state.age + 2)
+            ahead = rotations.cayley(share[:, None, None] * state.velocity) @ ahead
+        rotate = rotations.givens_sweep if self.method == "givens" else rotations.geodesic_step
+        step = layer["step"] * state.caution[:, None, None]
+        turn = rotate(ahead @ z, live, step, margin)
+        rotation = turn @ ahead
+        # One Newton-Schulz step stops rounding errors from adding up.
+        rotation = 1.5 * rotation - 0.5 * rotation @ rotation.mT @ rotation
+
+        with torch.no_grad():
+            before, after = (
+                rotations.negativity(r @ z, margin) for r in (state.rotation, rotation)
+            )
+            rounding = 4 * epsilon(after) * before.sqrt()
+            taken = ~(after > before + rounding)
+            error = (0.5 * (turn - turn.mT) / step).abs().amax((1, 2))
+            # Once rounding hides the cost's changes, the angles show whether momentum helps.
+            onward = taken & ((after < before - rounding) | (error < state.error)) & self.momentum
+        whole = rotation @ state.rotation.mT
+        failed = ~taken & (state.age == 0)
+        return _State(
+            choose(taken, rotation, state.rotation),
+            0.5 * (whole - whole.mT),
+            torch.where(onward, state.age + 1, 0.0),
+            (state.caution * torch.where(failed, 0.5, 1.25)).clamp(1e-3, 1),
+            error,
+        )
+
+    def _status(self, problem: Whitened, previous: _State, state: _State) -> Tensor:
+        return self._verdict(state.error, 1e-5, 1e-8, floor=8 * epsilon(state.error))
+
+    def _review(self, problem: Whitened, state: _State, status: Tensor) -> Tensor:
+        power = 2 * rotations.negativity(state.rotation @ problem.z, 0.0)
+        negative = power > _TOO_NEGATIVE * problem.whitening.live.sum(1)
+        return status.masked_fill(negative & (status == Status.CONVERGED), Status.DEGENERATE)

@@ -1,0 +1,277 @@
+"""Relative Newton ICA."""
+
+from typing import ClassVar, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.core import checks
+from torchsep.core.batch import choose, per_item
+from torchsep.core.schedule import Knob, Layer, Positive
+from torchsep.core.solution import RUNNING, Status
+from torchsep.core.tensors import epsilon
+from torchsep.ica import adaptation
+from torchsep.ica import newton_system as newton
+from torchsep.ica.averages import time_averages
+from torchsep.ica.base import ICASolver, Whitened
+from torchsep.ica.block_sweep import Rows, block_sweep
+from torchsep.ica.densities import Density, LogCosh, Modulus
+from torchsep.ica.warm_up import orthogonal_step
+from torchsep.linalg import factor
+from torchsep.linalg.lbfgs import Memory
+from torchsep.linalg.stationary import with_minimum_gradient
+
+_FIRST_SMOOTHING = 0.5
+_FLOOR = 0.01
+# The sources' kinds are frozen after this many steps, so that the cost stops changing.
+_ADAPTING_STEPS = 60
+# An item has stalled after this many steps that lowered neither the cost nor the error.
+_PATIENCE = 12
+
+
+class _Point(NamedTuple):
+    unmixing: Tensor  # affine, (batch, k, k + 1)
+    density: Density
+    system: newton.NewtonSystem
+    kinds: Tensor  # what `flat` should be, going by the sources here
+
+
+class _Progress(NamedTuple):
+    length: Tensor  # of the next step; (batch,), as the rest
+    error: Tensor
+    least_error: Tensor
+    idle: Tensor  # steps since either the cost or the error fell
+
+
+class _State(NamedTuple):
+    unmixing: Tensor
+    point: _Point  # blank during the warm-up
+    memory: Memory
+    progress: _Progress
+
+
+class RelativeNewtonICA(ICASolver[_State]):
+    """Separate independent sources by maximum likelihood, with relative Newton steps.
+
+    It minimises `-log |det W| + mean_t sum_i h(u_i(t))` over `u = W x`:
+
+        G <- mean_t h'(u) u^T - I
+        H <- mean_t h''(u) (u^2)^T
+        D <- -inv([[H_ij, 1], [1, H_ji]]) [G_ij, G_ji]    for every pair i, j
+        W <- (I + step * D) W
+
+    The 2 x 2 systems, their eigenvalues floored, precondition L-BFGS. A step that raises the cost
+    is refused, and tried again shorter. `density` chooses `h`:
+
+    - "modulus": `|u| - s log(1 + |u| / s)`, with the smoothing `s` annealed down to `smoothing`.
+    - "adaptive": the modulus, annealed only as far as each source's peak is sharp, or `u^4 / 4`
+      for a source of negative kurtosis.
+    - "logcosh": the cost of Infomax and of Picard without its extensions.
+
+    Shapes: `x (..., channels, time)`, result `(..., components, time)`.
+
+    Learnable per layer: the `step`, a factor on the `smoothing`, and the Hessian's `floor`.
+
+    Sources: Bronstein, Bronstein and Zibulevsky, "Block-coordinate relative Newton method for
+    blind source separation", 2003; Ablin, Cardoso and Gramfort (Picard, 2018) for L-BFGS.
+
+    Args:
+        n_components: The number of sources; by default the rank of the data.
+        density: See above.
+        smoothing: The least smoothing, relative to a source's mean magnitude.
+        block_size: Sweep over pairs of blocks of this many rows instead, without L-BFGS.
+        memory: The steps that L-BFGS remembers; 0 gives plain Newton steps.
+        warm_up: The first so many steps are cheap orthogonal ones, as FastICA takes.
+        implicit: Differentiate at the solution instead of through the steps.
+        max_iter: The most steps.
+        tol: Stop when no entry of `G` exceeds this, or this times `mean h''` where that is larger.
+    """
+
+    _advice: ClassVar[dict[Status, str]] = {
+        Status.DEGENERATE: "two or more components look Gaussian, which leaves their mixture "
+        "undetermined, or the rank is too low; lower n_components or give more samples",
+    }
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        density: Literal["adaptive", "modulus", "logcosh"] = "adaptive",
+        smoothing: float = 1e-4,
+        block_size: int | None = None,
+        memory: int = 20,
+        warm_up: int = 6,
+        implicit: bool = False,
+        max_iter: int = 1000,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(n_components, max_iter, tol)
+        self.density = checks.choice("density", density, ("adaptive", "modulus", "logcosh"))
+        self.smoothing = checks.number("smoothing", smoothing, above=0)
+        self.block_size = (
+            None if block_size is None else checks.integer("block_size", block_size, least=1)
+        )
+        self.memory = checks.integer("memory", memory, least=0)
+        self.warm_up = checks.integer("warm_up", warm_up, least=0)
+        self.implicit = checks.flag("implicit", implicit)
+        if implicit and max_iter <= warm_up:
+            raise ValueError("implicit=True needs a solution, so max_iter must exceed warm_up")
+
+    def _knobs(self, index: int) -> dict[str, Knob]:
+        knobs: dict[str, Knob] = {"step": Positive(1.0), "floor": Positive(_FLOOR)}
+        return knobs if self.density == "logcosh" else {**knobs, "smoothing": Positive(1.0)}
+
+    def _start(self, problem: Whitened) -> _State:
+        z = problem.z
+        batch, count = z.shape[:2]
+        unmixing = torch.eye(count, count + 1, dtype=z.dtype, device=z.device).expand(batch, -1, -1)
+        pairs = z.new_zeros(batch, 0 if self.block_size else self.memory, count * (count + 1))
+        one = z.new_ones(batch)
+        progress = _Progress(one, one * torch.inf, one * torch.inf, 0 * one)
+        each, square = z.new_zeros(batch, count, 1), z.new_zeros(batch, count, count)
+        density = LogCosh() if self.density == "logcosh" else Modulus(each + 1, each, each)
+        system = newton.NewtonSystem(each, each, each, each, square, square)
+        point = _Point(unmixing, density, system, each)
+        return _State(unmixing, point, Memory(pairs, pairs), progress)
+
+    def _step(self, problem: Whitened, state: _State, layer: Layer) -> _State:
+        live = problem.whitening.live[..., None]
+        if layer.index < self.warm_up:
+            rotation = orthogonal_step(state.unmixing[..., :-1], problem.z, live, layer["step"])
+            return state._replace(unmixing=torch.nn.functional.pad(rotation, (0, 1)))
+        first = layer.index == self.warm_up
+        point = self._first_point(problem, state.unmixing, layer) if first else state.point
+        gradient, length = point.system.gradient(live), state.progress.length
+        step = layer["step"] * per_item(length, gradient)
+
+        if self.block_size is None:
+            move = -step * newton.limited(_direction(point, gradient, state.memory, layer))
+            unmixing = newton.moved(point.unmixing, move)
+        else:
+            rows = Rows(
+                point.unmixing, newton.sources(point.unmixing, problem.z), live, point.density
+            )
+            size = min(self.block_size, live.shape[1])
+            unmixing = block_sweep(rows, size, step[:, None], layer["floor"])
+            move = _move_between(point.unmixing, unmixing)
+        density, same = self._next_density(point, move / step, live, layer)
+        adapting = self.density == "adaptive" and layer.index < _ADAPTING_STEPS
+        trial, cost = _evaluate(problem.z, unmixing, density, point.density, adapting)
+        change, rounding = newton.cost_change(point.system.cost, cost, move)
+        taken = ~(change > rounding)
+
+        # A refused step is tried again at the minimum of the parabola through what is now known.
+        slope = (gradient * move).sum((1, 2)).detach()
+        shorter = (-0.5 * slope / (change - slope)).nan_to_num().clamp(0.1, 0.5)
+        length = torch.where(taken, 1.0, length * shorter.log2().round().exp2())
+        point = choose(taken, trial, point)
+        new_gradient, memory = point.system.gradient(live), state.memory
+        if memory.steps.shape[1]:
+            memory = memory.remember(move.flatten(1), (new_gradient - gradient).flatten(1))
+            memory = memory.kept(torch.where(taken, same, length > 0.02))
+
+        error = (new_gradient.detach().abs() / point.system.stiffness.detach().clamp(min=1)).amax(
+            (1, 2)
+        )
+        error = error.masked_fill(~same, torch.inf)
+        least = state.progress.least_error.masked_fill(taken & ~same, torch.inf)
+        gained = (change < -rounding) | (error < 0.9 * least) | (taken & ~same)
+        idle = torch.where(gained, 0.0, state.progress.idle + 1)
+        progress = _Progress(length, error, torch.minimum(error, least), idle)
+        return _State(point.unmixing, point, memory, progress)
+
+    def _first_point(self, problem: Whitened, unmixing: Tensor, layer: Layer) -> _Point:
+        z, flat = problem.z, torch.zeros_like(unmixing[..., :1].detach())
+        adaptive = self.density == "adaptive"
+        if self.density == "logcosh":
+            return _evaluate(z, unmixing, LogCosh())[0]
+        size, shape = adaptation.survey(unmixing, z)
+        flat = shape.flat(flat) if adaptive else flat
+        # About the scale at which the cost is least.
+        scale = torch.where(flat > 0, 0.9, 1.25 / size.clamp(min=0.05))
+        smoothing = flat * 0 + layer["smoothing"] * max(_FIRST_SMOOTHING, self.smoothing)
+        return _evaluate(z, scale * unmixing, Modulus(smoothing, flat, torch.ones_like(flat)))[0]
+
+    def _next_density(
+        self, point: _Point, move: Tensor, live: Tensor, layer: Layer
+    ) -> tuple[Density, Tensor]:
+        """The source model after `move`, and for each item whether it is as good as unchanged."""
+        if not isinstance(point.density, Modulus):
+            return point.density, torch.ones_like(live[:, 0, 0], dtype=torch.bool)
+        smoothing, flat, _ = point.density
+        adaptive, reach = self.density == "adaptive", adaptation.reach(move)
+        factors = adaptation.annealing(smoothing, point.system.stiffness, reach, not adaptive)
+        lowered = smoothing * torch.where(live * (1 - flat) > 0, factors, 1.0)
+        lowered = (layer["smoothing"] * lowered).clamp(min=max(self.smoothing, epsilon(lowered)))
+        kinds = point.kinds
+        same = ((lowered / smoothing).log().abs() < 0.1) & (kinds == flat)
+        secant = (2 * reach > lowered).to(flat)
+        return Modulus(lowered, kinds, secant), (same | (live == 0)).all(1)[:, 0]
+
+    def _status(self, problem: Whitened, previous: _State, state: _State) -> Tensor:
+        error, stalled = state.progress.error, state.progress.idle >= _PATIENCE
+        floor = torch.where(stalled, epsilon(error) ** 0.5, 0.0)
+        status = self._verdict(error, 1e-5, 1e-7, floor)
+        return status.masked_fill(stalled & (status == RUNNING), Status.STALLED)
+
+    def _review(self, problem: Whitened, state: _State, status: Tensor) -> Tensor:
+        gaussian = adaptation.survey(state.unmixing, problem.z)[1].gaussian()[..., 0]
+        several = (gaussian * problem.whitening.live).sum(1) > 1
+        return status.masked_fill(several & (status == Status.CONVERGED), Status.DEGENERATE)
+
+    def _attach_gradient(self, problem: Whitened, state: _State) -> _State:
+        point, shape = state.point, state.unmixing.shape
+        live, start = problem.whitening.live[..., None], newton.sources(point.unmixing, problem.z)
+
+        def gradient_at(flat: Tensor) -> Tensor:
+            move = flat.reshape(shape)
+            u = start + newton.sources(move, start)
+            slope = point.density.scores(u, u * u).slope
+            volume = torch.linalg.inv_ex(factor.identity(live.mT) + move[..., :-1]).inverse.mT
+            square = slope @ start.mT / u.shape[-1] - volume
+            return torch.cat([square, slope.mean(-1, keepdim=True)], -1).flatten(1)
+
+        shifts = torch.full_like(live[:, :1], self.density != "logcosh")
+        curvatures = torch.cat([point.system.hessian, point.system.stiffness], -1)
+        scale = (live * torch.cat([live.mT, shifts], -1) * (curvatures + 1).rsqrt()).flatten(1)
+        move = with_minimum_gradient(torch.zeros_like(scale), gradient_at, scale)
+        return state._replace(unmixing=newton.moved(point.unmixing, move.reshape(shape)))
+
+
+def _direction(point: _Point, gradient: Tensor, memory: Memory, layer: Layer) -> Tensor:
+    def precondition(flat: Tensor) -> Tensor:
+        return point.system.solve(flat.reshape(gradient.shape), layer["floor"]).flatten(1)
+
+    flat = gradient.flatten(1)
+    direction = memory.solve(flat, precondition) if memory.steps.shape[1] else precondition(flat)
+    return direction.reshape(gradient.shape)
+
+
+def _move_between(before: Tensor, after: Tensor) -> Tensor:
+    difference = after - before
+    square = difference[..., :-1] @ torch.linalg.inv_ex(before[..., :-1]).inverse
+    return torch.cat([square, difference[..., -1:] - square @ before[..., -1:]], -1)
+
+
+def _evaluate(
+    z: Tensor,
+    unmixing: Tensor,
+    density: Density,
+    earlier: Density | None = None,
+    adapting: bool = False,
+) -> tuple[_Point, Tensor]:
+    """One pass over the data gives a point, and its components' costs under an `earlier` model."""
+
+    def sums(z: Tensor) -> list[Tensor]:
+        u = newton.sources(unmixing, z)
+        squares = u * u
+        system = newton.system_sums(u, squares, density)
+        cost = earlier.cost(u, squares) if isinstance(earlier, Modulus) else system[0]
+        return [cost, *system, *(adaptation.shape_sums(u, squares) if adapting else [])]
+
+    cost, *averages = time_averages(sums, z)
+    kinds = density.flat if isinstance(density, Modulus) else torch.zeros_like(cost)
+    if adapting:
+        *averages, third, fourth = averages
+        kinds = adaptation.shape(third, fourth, unmixing, z.shape[-1]).flat(kinds)
+    return _Point(unmixing, density, newton.NewtonSystem(*averages), kinds), cost

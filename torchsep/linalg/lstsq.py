@@ -1,0 +1,82 @@
+"""Linear least squares."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchsep.core import checks, safe
+from torchsep.core.batch import flatten_batch
+from torchsep.core.tensors import TensorLike, as_floating, full_precision, restore
+from torchsep.linalg import factor
+from torchsep.linalg.dense import times
+from torchsep.linalg.pseudo_inverse import has_values, pseudo_inverse
+from torchsep.linalg.weights import read_weights
+
+_REFINEMENTS = 2
+
+
+def lstsq(
+    A: TensorLike,
+    y: TensorLike,
+    method: Literal["qr", "svd", "normal"] = "qr",
+    *,
+    weight: TensorLike | None = None,
+    ridge: float | Tensor = 0.0,
+) -> Tensor:
+    """The shortest `b` that minimises `(y - A b)^H weight (y - A b) + ridge |b|^2`.
+
+    Columns are equilibrated before the rank is judged, and the answer is refined against the
+    residual. Data may be complex. Gradients reach every tensor.
+
+    Args:
+        A: Shape `(..., n, p)`, of any rank.
+        y: Shape `(..., n)`. It is always a batch of vectors, never a matrix of right-hand sides.
+        method: "normal" is the fastest and "svd" the slowest. A matrix that is wide, or too near
+            singular for the method, goes to the SVD.
+        weight: `1 / variance` of each observation `(n,)`, an information matrix `(n, n)`, or its
+            diagonal blocks `(blocks, size, size)`; each alone or after the batch's dimensions.
+            A zero weight masks an observation, even a NaN.
+        ridge: A number, or a tensor with one per item.
+
+    Returns:
+        Shape `(..., p)`.
+    """
+    checks.choice("method", method, ("qr", "svd", "normal"))
+    if not isinstance(ridge, Tensor):
+        ridge = checks.number("ridge", ridge, least=0)
+    named = {"A": A, "y": y, "ridge": ridge} | ({} if weight is None else {"weight": weight})
+    (matrix, data, penalty, *weights), precision = as_floating(**named)
+    checks.dimensions("A", matrix, "n", "p")
+    checks.dimensions("y", data, "n")
+    rows, columns = matrix.shape[-2:]
+    if data.shape[-1] != rows:
+        raise ValueError(
+            f"y has shape {tuple(data.shape)} and A {tuple(matrix.shape)}, but the last dimension "
+            f"of y must equal the {rows} rows of A; transpose a matrix of right-hand sides"
+        )
+    batch = checks.batch_shape(A=matrix.shape[:-2], y=data.shape[:-1], ridge=penalty.shape)
+    checked = has_values(matrix) and has_values(data)
+    if checked and not (penalty >= 0).all():
+        raise ValueError("ridge must not be negative")
+
+    with full_precision(matrix.device):
+        matrix, data = flatten_batch(matrix, batch, 2), data.expand(*batch, rows).reshape(-1, rows)
+        if weights:
+            root = read_weights(weights[0], batch, (rows,), checked)
+            matrix, data = root.whiten(matrix.permute(2, 0, 1)).permute(1, 2, 0), root.whiten(data)
+        if checked:
+            checks.finite("A", matrix.reshape(*batch, rows, -1) if len(matrix) > 1 else matrix[0])
+            checks.finite("y", data.reshape(*batch, rows))
+        if isinstance(ridge, Tensor) or ridge > 0:
+            below = safe.sqrt(flatten_batch(penalty, batch, 0))[:, None, None] * factor.identity(
+                matrix
+            )
+            count = max(len(matrix), len(below))
+            matrix = torch.cat([part.expand(count, -1, -1) for part in (matrix, below)], 1)
+            data = torch.nn.functional.pad(data, (0, columns))
+        inverse = pseudo_inverse(matrix, method)
+        solution = times(data, inverse.mT)
+        for _ in range(_REFINEMENTS):
+            solution = solution + times(data - times(solution, matrix.mT), inverse.mT)
+    return restore(solution.reshape(*batch, columns), precision)

@@ -1,0 +1,84 @@
+"""Whitening that finds the rank, and has a gradient at repeated eigenvalues."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.core import safe
+from torchsep.core.tensors import epsilon
+from torchsep.linalg import factor
+
+# A direction this much weaker than the strongest is empty. It lies above float32's rounding in
+# every dtype, since data often passed through float32 before they were widened.
+_RANK_LEVEL = 1e-6
+# Eigenvalues closer than this, relatively, count as repeated.
+_REPEATED = 1e-6
+
+
+class Whitening(NamedTuple):
+    """`matrix @ (x - mean[..., None])` has unit covariance, and `inverse` maps it back.
+
+    Attributes:
+        matrix: Shape `(batch, components, channels)`; the rows beyond an item's rank are zero.
+        live: 1 for the other rows and 0 for those, shape `(batch, components)`.
+    """
+
+    matrix: Tensor
+    inverse: Tensor
+    mean: Tensor
+    live: Tensor
+
+    def leading(self, count: int) -> "Whitening":
+        matrix, inverse, mean, live = self
+        return Whitening(matrix[:, :count], inverse[:, :, :count], mean, live[:, :count])
+
+
+def whiten(x: Tensor, components: int) -> Whitening:
+    """Whiten real `(batch, channels, time)` data, keeping its strongest `components` directions.
+
+    With all channels kept they are first scaled to equal variance, so that their units do not
+    affect the rank, and data of full rank get the symmetric whitening, which rotates them least.
+    """
+    channels, length = x.shape[1:]
+    # A covariance squares the condition number, so it is formed in the widest dtype.
+    wide = x if x.device.type == "mps" else x.double()
+    mean = wide.mean(2, keepdim=True)
+    centred = wide - mean
+    covariance = centred @ centred.mT / length
+    variances = factor.diagonal(covariance)
+    rounding = (2 * epsilon(x)) ** 2 * (variances + mean[..., 0].square()).detach()
+    varies = ~(variances <= rounding)
+    if components < channels:
+        variances = variances.mean(1, keepdim=True).expand_as(variances)
+    gains = varies * torch.where(varies, variances, 1.0).rsqrt()
+    scaled = gains[:, :, None] * covariance * gains[:, None]
+
+    values, vectors = torch.linalg.eigh(scaled.detach().nan_to_num(0, 0, 0))
+    values, vectors = values.flip(1), vectors.flip(2)
+    vectors = vectors * vectors.gather(1, vectors.abs().argmax(1, keepdim=True)).sign()
+    noise = (vectors.square() * (rounding * gains.detach().square())[..., None]).sum(1)
+    level = max(_RANK_LEVEL**2, 4 * epsilon(values))
+    live = (values > level * values[:, :1] + noise).cumprod(1).to(values.dtype)
+    roots = torch.where(live > 0, values, 1.0).sqrt()
+
+    # Eigenvectors have no derivative at repeated values. So they are held fixed, and `change`,
+    # zero in value, carries the first-order change of each whitening matrix.
+    change = vectors.mT @ (scaled - scaled.detach()) @ vectors
+    row, column = roots[:, :, None], roots[:, None]
+    gaps = values[:, :, None] - values[:, None]
+    turning = gaps / (gaps.square() + (_REPEATED * row.square()).square()) / row
+    slopes = turning - torch.diag_embed(0.5 / roots**3)
+    matrix = live[..., None] * (torch.diag_embed(1 / roots) + slopes * change) @ vectors.mT
+    if components == channels:
+        slopes = -1 / (row * column * (row + column))
+        symmetric = vectors @ (torch.diag_embed(1 / roots) + slopes * change) @ vectors.mT
+        matrix = torch.where(live[:, -1:, None] > 0, symmetric, matrix)
+    matrix = matrix * gains[:, None]
+    parts = (matrix, covariance @ matrix.mT, mean[..., 0], live)
+    return Whitening(*(part.to(x.dtype) for part in parts)).leading(components)
+
+
+def unit_rows(matrix: Tensor) -> Tensor:
+    """The rows at unit length; a zero row stays zero."""
+    return safe.divide(matrix, safe.sqrt(safe.energy(matrix)))
