@@ -26,12 +26,16 @@ class Family:
 
 @dataclass(frozen=True)
 class Case:
-    """A solver class, its options, and the family of problems that it is held to."""
+    """A solver class, its options, and the family of problems that it is held to.
+
+    `prevented` names what torch itself does not allow this solver; docs/models.md lists the same.
+    """
 
     solver: type
     family: Family
     options: dict = field(default_factory=dict)
     iterative: bool = True
+    prevented: tuple[str, ...] = ()
 
     def build(self, **options):
         return self.solver(**self.options, **options)

@@ -40,6 +40,10 @@ def test_every_parameter_gets_a_gradient(case):
 
 
 def test_checkpointing_keeps_the_gradients(case):
+    if "checkpoint" in case.prevented:
+        with pytest.raises(ValueError, match="checkpoint=True"):
+            unrolled(case, checkpoint=True)
+        return
     plain, recomputed = unrolled(case), unrolled(case, checkpoint=True)
     for net in (plain, recomputed):
         loss_of(net(*draw(case))).backward()
@@ -87,6 +91,8 @@ def test_compiles_to_one_graph(case):
 
 
 def test_exports(case):
+    if "export" in case.prevented:
+        pytest.skip("torch.export cannot trace a second derivative by torch.func")
     model, tensors = as_model(case)
     assert_near(torch.export.export(model, tensors).module()(*tensors), model(*tensors), 1e-9)
 

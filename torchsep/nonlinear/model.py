@@ -1,0 +1,98 @@
+"""A user's residual function for one problem, as a weighted, robust cost on a flat batch."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.func import vmap
+
+from torchsep.core import safe
+from torchsep.linalg.weights import Weights
+from torchsep.nonlinear.losses import LOSSES
+
+Function = Callable[..., Tensor]
+Linearised = Callable[["Model", Tensor], tuple[Tensor, Tensor]]
+
+
+class Constant:
+    """Carries an argument that is not a tensor through the batch's bookkeeping untouched."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+class Model(NamedTuple):
+    """Residuals here are real: a complex one is its two parts, side by side.
+
+    Attributes:
+        data: Each tensor has a batch dimension, of size 1 if the items share it.
+        shape: Of the user's residuals.
+    """
+
+    residual: Function
+    data: tuple[Tensor | Constant, ...]
+    loss: str
+    loss_scale: float
+    linearised: Linearised | None = None
+    weights: Weights | None = None
+    shape: Sequence[int] = ()
+    is_complex: bool = False
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def residuals(self, params: Tensor) -> Tensor:
+        """Weighted, shape `(batch, n)`."""
+        values = self.batched(self.residual, params)
+        return self._weighted(values.reshape(len(params), -1), params)
+
+    def cost(self, params: Tensor) -> Tensor:
+        """Shape `(batch,)`."""
+        return self._robust(self.residuals(params))[0]
+
+    def linearise(self, params: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The cost, and a Jacobian `(p, batch, n)` and residuals that give its gradient."""
+        assert self.linearised is not None
+        jacobian, values = self.linearised(self, params)
+        jacobian = jacobian.reshape(-1, len(params), self.size)
+        jacobian = self._weighted(jacobian, params)
+        values = self._weighted(values.reshape(len(params), -1), params)
+        cost, damping = self._robust(values)
+        return (
+            (cost, jacobian, values)
+            if damping is None
+            else (cost, jacobian * damping, values * damping)
+        )
+
+    def batched(self, function: Callable[..., Any], params: Tensor) -> Any:
+        """`function(params, *data)` of every item."""
+        own = [i for i, part in enumerate(self.data) if isinstance(part, Tensor) and len(part) > 1]
+
+        def single(params: Tensor, *tensors: Tensor) -> Any:
+            arguments = [part[0] if isinstance(part, Tensor) else part.value for part in self.data]
+            for position, tensor in zip(own, tensors, strict=True):
+                arguments[position] = tensor
+            return function(params, *arguments)
+
+        return vmap(single)(params, *[self.data[i] for i in own])
+
+    def _weighted(self, rows: Tensor, like: Tensor) -> Tensor:
+        rows = rows.to(
+            torch.promote_types(like.dtype, torch.complex64) if self.is_complex else like.dtype
+        )
+        rows = rows if self.weights is None else self.weights.whiten(rows)
+        return torch.stack([rows.real, rows.imag], -1).flatten(-2) if self.is_complex else rows
+
+    def _robust(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The cost, and the factor on each residual that makes its square a bound on the loss."""
+        if self.loss == "linear":
+            return 0.5 * safe.energy(values)[:, 0], None
+        # A complex residual, or a block of correlated ones, is an outlier as a whole.
+        blocks = 1 if self.weights is None else self.weights.root.shape[1]
+        groups = values.unflatten(1, (self.size if blocks == 1 else blocks, -1))
+        rho, slope = LOSSES[self.loss](safe.energy(groups / self.loss_scale))
+        cost = 0.5 * self.loss_scale**2 * rho.sum((1, 2))
+        return cost, slope.sqrt().expand_as(groups).flatten(1)

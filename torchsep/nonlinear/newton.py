@@ -1,0 +1,59 @@
+"""Newton's method."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.func import grad
+
+from torchsep.core.schedule import Layer
+from torchsep.core.tensors import epsilon
+from torchsep.linalg import factor
+from torchsep.nonlinear.arguments import Problem
+from torchsep.nonlinear.base import State
+from torchsep.nonlinear.gauss_newton import gauss_newton_step
+from torchsep.nonlinear.jacobians import directional
+from torchsep.nonlinear.line_search import LineSearchSolver
+
+
+class Newton(LineSearchSolver):
+    """Nonlinear least squares with the exact Hessian, and a backtracking line search per item.
+
+        H <- J^T J + sum_i r_i * hessian(r_i)
+        p <- p - step * inv(H) J^T r
+
+    Where `H` is not positive definite, the step is Gauss-Newton's. Unlike that method, it
+    converges quadratically even if the residuals stay large. `residual` is always differentiated
+    twice by `torch.func`, also when a `jacobian` is given.
+
+    Shapes: `start (..., p)`, result `(..., p)`. Learnable per layer: the `step`.
+
+    Source: Nocedal and Wright, "Numerical Optimization", chapter 3. The options are those of
+    `LevenbergMarquardt`.
+    """
+
+    def unroll(self, layers: int, *, checkpoint: bool = False) -> Self:
+        if checkpoint:
+            raise ValueError(
+                "checkpoint=True cannot recompute Newton's Hessian: torch.func forbids it"
+            )
+        return super().unroll(layers)
+
+    def _direction(self, problem: Problem, state: State, layer: Layer) -> Tensor:
+        linear, eye = state.linear, factor.identity(state.params)
+        gradient_at = grad(lambda params: problem.model.cost(params).sum())
+        scales = linear.unscaled(torch.ones_like(linear.free))
+        columns = directional(gradient_at, state.params, eye[:, None] * scales)[0]
+        hessian = (columns * scales).permute(1, 2, 0) + eye * (scales == 0)[:, None]
+        hessian = 0.5 * (hessian + hessian.mT)
+        # Tested apart, so that a failed factorisation stays out of the gradient.
+        margin = 8 * len(eye) * epsilon(eye) * eye
+        definite = torch.linalg.cholesky_ex(hessian.detach() - margin).info == 0
+        definite = definite & hessian.detach().sum((1, 2)).isfinite()
+        step = factor.solve_positive(
+            torch.where(definite[:, None, None], hessian, eye), -linear.gradient()
+        )[0]
+        return torch.where(definite[:, None], linear.unscaled(step), gauss_newton_step(state))
+
+    def _item_bytes(self, problem: Problem) -> int:
+        return 3 * super()._item_bytes(problem)
