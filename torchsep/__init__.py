@@ -43,8 +43,8 @@ _HOMES = {
     "separate": "signals.separate",
     "load": "io.weights",
     "save": "io.weights",
-    "list_pretrained": "io.pretrained",
-    "pretrained": "io.pretrained",
+    "list_pretrained": "io.shipped",
+    "pretrained": "io.shipped",
 }
 __all__ = sorted(_HOMES)
 

@@ -1,0 +1,21 @@
+# Non-negative mixtures of strongly correlated spectra.
+model:
+  solver: ISTA
+  layers: 16
+  options: {matrix: analytic, nonnegative: true}
+  learning_rate: 0.03
+data:
+  class_path: SparseData
+  init_args:
+    observations: 224
+    sources: 498
+    activity: 0.02
+    nonnegative: true
+    snr: 40
+    matrix: spectra
+    batch_size: 64
+trainer:
+  accelerator: auto
+  max_epochs: 10
+  gradient_clip_val: 1.0
+  default_root_dir: runs/ista-nonnegative

@@ -1,0 +1,66 @@
+"""The `torchsep` command. Each subcommand imports torch only once its arguments are parsed."""
+
+import argparse
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from torchsep import __version__
+
+# Each command's module, and its line of help.
+_COMMANDS = {
+    "demo": ("demo", "recover, train and separate on built-in data, and save a figure"),
+    "separate": ("separate", "separate the sources in sound files, images, arrays or tables"),
+    "fit": ("train", "train an unrolled solver from a YAML config"),
+    "validate": ("train", "evaluate a solver on a config's validation set"),
+    "test": ("train", "evaluate a solver on a config's test set"),
+    "export": ("export", "write a training checkpoint's solver as a weights file"),
+}
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> Any:
+        self.exit(2, f"{self.prog}: error: {message}\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. An error is one line, or a traceback if TORCHSEP_DEBUG is set."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    parser = Parser(prog="torchsep", description="Source separation and sparse recovery.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (_, summary) in _COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    command = parser.parse_args(arguments[:1]).command
+
+    # An exception, unlike the default action, removes the files that are still being written.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            import_module(f"torchsep.cli.{_COMMANDS[command][0]}").run(command, arguments[1:])
+    except KeyboardInterrupt:
+        say("interrupted")
+        return 130
+    except Exception as error:
+        if os.environ.get("TORCHSEP_DEBUG"):
+            raise
+        say(f"error: {str(error) or type(error).__name__}")
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0
+
+
+def say(message: str) -> None:
+    """One line on the standard error stream."""
+    print("torchsep:", *message.split(), file=sys.stderr)
+
+
+def check_unused(path: str | os.PathLike[str], force: bool) -> None:
+    if os.path.lexists(path) and not force:
+        raise FileExistsError(f"{path} exists; add --force to replace it")

@@ -1,0 +1,137 @@
+"""`torchsep fit`, `validate` and `test`, on LightningCLI."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+from lightning import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from torchsep.cli import say
+from torchsep.io.common import optional
+from torchsep.io.configs import read_config
+from torchsep.io.shipped import load_named
+from torchsep.io.weights import save
+from torchsep.training import AtomicCheckpointIO, UnrolledModule
+from torchsep.training.checkpoints import read_checkpoint
+from torchsep.training.data import DrawnData
+
+
+def run(command: str, arguments: list[str]) -> None:
+    warnings.filterwarnings("ignore", category=PossibleUserWarning)
+    warnings.filterwarnings("ignore", module="lightning|jsonargparse", category=FutureWarning)
+    warnings.filterwarnings("ignore", message=".*args parameter is intended to run from within")
+    _Training(
+        UnrolledModule,
+        DrawnData,
+        subclass_mode_data=True,
+        args=[command, *_with_configs_read(arguments)],
+        seed_everything_default=0,
+        trainer_defaults={
+            "default_root_dir": "runs",
+            "max_epochs": 10,
+            "gradient_clip_val": 1.0,
+            "log_every_n_steps": 10,
+            "num_sanity_val_steps": 0,
+            "enable_model_summary": False,
+        },
+        parser_class=_Parser,
+        parser_kwargs={"prog": "torchsep"},
+        auto_configure_optimizers=False,
+        load_from_checkpoint_support=False,
+    )
+
+
+def _with_configs_read(arguments: list[str]) -> list[str]:
+    """Each config's name replaced by its content, which our reader finds and decodes."""
+    parts = [p for a in arguments for p in (a.split("=", 1) if a.startswith("--config=") else [a])]
+    return [
+        json.dumps(read_config(part), default=str) if before in ("--config", "-c") else part
+        for before, part in zip(["", *parts], parts, strict=False)
+    ]
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> Any:
+        raise ValueError(message)
+
+
+class _Training(LightningCLI):
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        # Without weights_only among the options, nobody can ask for a pickle to be run.
+        inherited = LightningCLI.subcommands()
+        return {name: inherited[name] | {"weights_only"} for name in ("fit", "validate", "test")}
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--weights",
+            type=str | None,
+            help="Start from a pretrained name or a weights file, whose solver replaces the model's.",
+        )
+        parser.add_argument(
+            "--tensorboard", type=bool, default=False, help="Log to TensorBoard too."
+        )
+
+    def _parse_ckpt_path(self) -> None:
+        """Find `last`, and take the model from the checkpoint, which must be one of ours."""
+        settings = self.config[self.config["subcommand"]]
+        if settings.ckpt_path == "last":
+            found = Path(settings.trainer.default_root_dir).glob("version_*/last.ckpt")
+            newest = max(found, key=lambda path: path.stat().st_mtime_ns, default=None)
+            if newest is None and self.config["subcommand"] != "fit":
+                raise FileNotFoundError(
+                    f"there is no checkpoint in {settings.trainer.default_root_dir}"
+                )
+            settings.ckpt_path = newest and str(newest)
+        if settings.ckpt_path:
+            if settings.weights:
+                raise ValueError("give --weights or --ckpt_path, not both")
+            for name, value in read_checkpoint(settings.ckpt_path)["hyper_parameters"].items():
+                if name in settings.model:
+                    settings.model[name] = value
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        given = self._get(self.config_init, "trainer")
+        root = given.default_root_dir or "runs"
+        csv = CSVLogger(root, name="")
+        if given.logger in (None, True):
+            kwargs["logger"] = [csv]
+            if self._get(self.config, "tensorboard"):
+                optional("tensorboard", "tensorboard", "--tensorboard")
+                kwargs["logger"].append(TensorBoardLogger(root, name="", version=csv.version))
+        callbacks, plugins = (
+            list(value) if isinstance(value, list) else [value] if value else []
+            for value in (given.callbacks, given.plugins)
+        )
+        if given.enable_checkpointing is not False and not any(
+            isinstance(c, ModelCheckpoint) for c in callbacks
+        ):
+            callbacks.append(ModelCheckpoint(csv.log_dir, "last", enable_version_counter=False))
+        if not any(hasattr(plugin, "save_checkpoint") for plugin in plugins):
+            plugins.append(AtomicCheckpointIO())
+        self._folder = Path(csv.log_dir)
+        self.save_config_kwargs = {"overwrite": True}
+        return super().instantiate_trainer(**kwargs, callbacks=callbacks, plugins=plugins)
+
+    def after_instantiate_classes(self) -> None:
+        if name := self._get(self.config, "weights"):
+            kept = {
+                key: self.model.hparams[key]
+                for key in ("loss", "average", "learning_rate", "grow_every")
+            }
+            self.model = UnrolledModule.from_solver(load_named(name), **kept)
+        elif self.subcommand != "fit" and not self._get(self.config, "ckpt_path"):
+            say("note: without --weights or --ckpt_path, this evaluates the untrained solver")
+
+    def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
+        return {**super()._prepare_subcommand_kwargs(subcommand), "weights_only": True}
+
+    def after_fit(self) -> None:
+        if self.trainer.is_global_zero and not self.trainer.fast_dev_run:
+            save(self.model.net, self._folder / "weights.safetensors")
+            print(f"Wrote {self._folder / 'weights.safetensors'}")

@@ -1,0 +1,132 @@
+"""The rows of a text table or a spreadsheet, as text cells."""
+
+import csv
+import itertools
+import re
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from torchsep.io import numbers
+from torchsep.io.common import optional, reading
+from torchsep.io.text import GUESSED, detect_encoding, open_text
+
+MOST_BYTES = 2**32
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_SNIFFED_LINES = 400
+_PADDING = " \t\u00a0\u200b\ufeff\x1a\0"
+
+
+class Row(NamedTuple):
+    """`number` counts from 1, as an editor does. `cells` has no empty ones at its end."""
+
+    number: int
+    cells: list[str]
+
+
+class Cells(NamedTuple):
+    """The rows that are not empty. A spreadsheet has no `delimiter`."""
+
+    rows: Iterator[Row]
+    delimiter: str | None
+
+
+def text_cells(path: Path, encoding: str | None, notes: list[str]) -> Cells:
+    _check_bytes(path, path.stat().st_size)
+    if encoding is None and (encoding := detect_encoding(path)) == GUESSED:
+        notes.append(f"{path} is not Unicode; names were read as Windows-1252 (see --encoding)")
+    with open_text(path, encoding) as file:
+        head = list(itertools.islice((line for line in file if line.strip()), _SNIFFED_LINES))
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0].lstrip("\ufeff")) if head else None
+    delimiter = declared[1] if declared else _best_delimiter(head)
+
+    def rows() -> Iterator[Row]:
+        with open_text(path, encoding) as file, reading(path, "a table"):
+            yield from _tidy(_split(file, delimiter))
+
+    return Cells(rows(), delimiter)
+
+
+def sheet_cells(path: Path, name: str | None) -> Cells:
+    openpyxl = optional("openpyxl", "files", "reading .xlsx")
+    with reading(path, "a workbook"), zipfile.ZipFile(path) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+    _check_bytes(path, unpacked)
+
+    def rows() -> Iterator[Row]:
+        with path.open("rb") as file:
+            with reading(path, "a workbook"):
+                book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+                sheets = {sheet.title: sheet for sheet in book.worksheets}
+                for sheet in sheets.values():
+                    sheet.reset_dimensions()  # some writers state them wrongly
+                filled = [title for title, sheet in sheets.items() if _has_numbers(sheet)]
+            if name not in sheets and (name is not None or len(filled) > 1):
+                raise ValueError(f"{path} has the sheets {', '.join(sheets)}; choose one by name")
+            with reading(path, "a workbook"):
+                yield from _tidy(enumerate(_texts(sheets[name or (filled or [*sheets])[0]]), 1))
+
+    return Cells(rows(), None)
+
+
+def _check_bytes(path: Path, size: int) -> None:
+    if size > MOST_BYTES:
+        raise ValueError(f"{path} holds {size:,} bytes, above the limit of {MOST_BYTES:,}")
+
+
+def _texts(sheet: object) -> Iterator[list[str]]:
+    def text(value: object) -> str:
+        # The exponent marks a stored number's point as a decimal one.
+        if isinstance(value, float) and "e" not in repr(value):
+            return f"{value!r}e0"
+        return "" if value is None else str(value)
+
+    for row in sheet.iter_rows(values_only=True):  # type: ignore[attr-defined]
+        yield [text(value) for value in row]
+
+
+def _has_numbers(sheet: object) -> bool:
+    rows = itertools.islice(_texts(sheet), _SNIFFED_LINES)
+    return sum(numbers.is_number(cell) for row in rows for cell in row) > 1
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    if delimiter == " ":
+        lines = (re.sub(r"[ \t]+", " ", line.strip(" \t\n")) for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    for cells in reader:
+        yield reader.line_num, cells
+
+
+def _tidy(rows: Iterable[tuple[int, list[str]]]) -> Iterator[Row]:
+    for number, cells in rows:
+        cells = [cell.strip(_PADDING) for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            yield Row(number, cells)
+
+
+def _best_delimiter(lines: list[str]) -> str:
+    """The one that leaves the largest share of numbers."""
+
+    def body(delimiter: str) -> list[list[str]]:
+        try:
+            rows = [row.cells for row in _tidy(_split(lines, delimiter))]
+        except csv.Error:
+            return []
+        return rows[len(rows) // 2 :]
+
+    def score(delimiter: str) -> tuple[float, bool]:
+        rows = body(delimiter)
+        cells = [cell for row in rows for cell in row if cell]
+        return sum(map(numbers.is_number, cells)) / max(len(cells), 1), len(cells) > len(rows)
+
+    best = max(_DELIMITERS, key=score)
+    # "-0,05" is one number with a decimal comma: no program writes integers that way.
+    pairs = body(",")
+    if best == "," and all(len(row) <= 2 and numbers.is_number(",".join(row)) for row in pairs):
+        telling = (row[0] == "-0" or re.match(r"0\d", row[-1]) for row in pairs if len(row) == 2)
+        return "\t" if any(telling) else best
+    return best

@@ -1,0 +1,18 @@
+"""Training unrolled solvers with Lightning."""
+
+from torchsep.training.checkpoints import AtomicCheckpointIO, load_checkpoint
+from torchsep.training.example_data import ExampleData
+from torchsep.training.mixture_data import MixtureData
+from torchsep.training.module import UnrolledModule
+from torchsep.training.peak_data import PeakData
+from torchsep.training.sparse_data import SparseData
+
+__all__ = [
+    "AtomicCheckpointIO",
+    "ExampleData",
+    "MixtureData",
+    "PeakData",
+    "SparseData",
+    "UnrolledModule",
+    "load_checkpoint",
+]

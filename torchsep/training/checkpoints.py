@@ -1,0 +1,51 @@
+"""Writing training checkpoints safely, and reading the solver out of one."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from torchsep.core.solver import Solver
+from torchsep.io.atomic import atomic_path
+from torchsep.training.module import FORMAT_KEY, UnrolledModule
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """A `Trainer` plugin: a run that is killed while it saves keeps its last whole checkpoint.
+
+    Lightning's own stages the file in the temporary folder, from where a move to another file
+    system is a copy that can be cut short.
+    """
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
+    ) -> None:
+        if "://" in str(path):
+            super().save_checkpoint(checkpoint, path, storage_options)
+            return
+        with atomic_path(path) as partial, partial.open("wb") as file:
+            torch.save(checkpoint, file)
+
+
+def load_checkpoint(path: str | os.PathLike[str]) -> Solver:
+    """The unrolled solver in a training checkpoint, on the CPU. No code from the file is run."""
+    checkpoint = read_checkpoint(path)
+    settings = checkpoint["hyper_parameters"]
+    module = UnrolledModule(**{k: v for k, v in settings.items() if not k.startswith("_")})
+    module.on_load_checkpoint(checkpoint)
+    module.load_state_dict(checkpoint["state_dict"], assign=True)
+    return module.net
+
+
+def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # a damaged archive fails in many ways
+        checkpoint = None
+    if not isinstance(checkpoint, dict) or FORMAT_KEY not in checkpoint:
+        raise ValueError(f"{path} is truncated, or not a training checkpoint of torchsep")
+    return checkpoint
