@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import platform
 import re
 import statistics
 import time
@@ -57,6 +58,16 @@ def matmul_rate(dtype=torch.float32):
     """The measured floating-point operations per second of a large matrix product."""
     matrix = torch.randn(2048, 2048, dtype=dtype, device=DEVICE)
     return 2 * 2048**3 / timed(lambda: matrix @ matrix, repeats=5)[0]
+
+
+def hardware():
+    """The device, in a few words."""
+    if DEVICE.type == "cuda":
+        return f"{torch.cuda.get_device_name()}, torch {torch.__version__}"
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    name = model[1] if model else platform.machine()
+    return f"{name}, {os.cpu_count()} cores, no GPU, torch {torch.__version__}"
 
 
 def data_dir():

@@ -14,6 +14,6 @@ data:
     batch_size: 128
 trainer:
   accelerator: auto
-  max_epochs: 10
+  max_epochs: 4
   gradient_clip_val: 1.0
   default_root_dir: runs/alista-spiky

@@ -2,7 +2,6 @@
 model:
   solver: EMMAP
   layers: 6
-  average: decibels
   learning_rate: 0.03
 data:
   class_path: SparseData
@@ -14,6 +13,6 @@ data:
     batch_size: 32
 trainer:
   accelerator: auto
-  max_epochs: 8
+  max_epochs: 3
   gradient_clip_val: 1.0
   default_root_dir: runs/emmap-spiky

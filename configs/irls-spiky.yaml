@@ -13,6 +13,6 @@ data:
     batch_size: 32
 trainer:
   accelerator: auto
-  max_epochs: 6
+  max_epochs: 3
   gradient_clip_val: 1.0
   default_root_dir: runs/irls-spiky

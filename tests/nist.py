@@ -36,7 +36,7 @@ def _observations(text):
 
 def nonlinear(path):
     text = path.read_text()
-    table = np.array(re.findall(rf"b\d+\s*=" + rf"\s+({_NUMBER})" * 4, text), float)
+    table = np.array(re.findall(r"b\d+\s*=" + rf"\s+({_NUMBER})" * 4, text), float)
     formula = re.search(r"^\s*y\s*=(.*?)\+\s*e\s*$", text, re.DOTALL | re.MULTILINE)[1]
     formula = " ".join(formula.split()).replace("[", "(").replace("]", ")")
     return Reference(*_observations(text), table[:, 2], table[:, 3], table[:, :2].T, formula)

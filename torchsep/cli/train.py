@@ -71,7 +71,7 @@ class _Training(LightningCLI):
         parser.add_argument(
             "--weights",
             type=str | None,
-            help="Start from a pretrained name or a weights file, whose solver replaces the model's.",
+            help="A pretrained name or a weights file, whose solver replaces the model's.",
         )
         parser.add_argument(
             "--tensorboard", type=bool, default=False, help="Log to TensorBoard too."
@@ -132,6 +132,6 @@ class _Training(LightningCLI):
         return {**super()._prepare_subcommand_kwargs(subcommand), "weights_only": True}
 
     def after_fit(self) -> None:
-        if self.trainer.is_global_zero and not self.trainer.fast_dev_run:
+        if self.trainer.is_global_zero and not self._get(self.config, "trainer.fast_dev_run"):
             save(self.model.net, self._folder / "weights.safetensors")
             print(f"Wrote {self._folder / 'weights.safetensors'}")

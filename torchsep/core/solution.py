@@ -1,8 +1,10 @@
 """What a solver returns."""
 
+from collections import Counter
 from dataclasses import dataclass
 from enum import IntEnum
 
+import torch
 from torch import Tensor
 
 
@@ -43,6 +45,12 @@ _ADVICE = {
     Status.DIVERGED: "the iteration diverged; take smaller steps, damp more, or use float64",
     Status.DEGENERATE: "the data do not determine an answer; check that they fit the model",
 }
+
+
+def count_statuses(status: Tensor) -> Counter[Status]:
+    """How many items have each status; those that none has are left out."""
+    counts = torch.bincount(status.flatten()).tolist()
+    return Counter({Status(code): count for code, count in enumerate(counts) if count})
 
 
 @dataclass(frozen=True, eq=False)

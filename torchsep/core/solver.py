@@ -4,6 +4,7 @@ import copy
 import inspect
 import math
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 
 from torchsep.core import checks, loop
 from torchsep.core.schedule import Knob, Layer, Scalar, Schedule
-from torchsep.core.solution import RUNNING, ConvergenceWarning, Solution, Status
+from torchsep.core.solution import RUNNING, ConvergenceWarning, Solution, Status, count_statuses
 from torchsep.core.tensors import restore
 
 Problem = TypeVar("Problem")
@@ -45,7 +46,9 @@ class Solver(nn.Module, Generic[Problem, State]):
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         """Return the value of `solve`, with a `ConvergenceWarning` if an item did not converge."""
         solution = self.solve(*args, **kwargs)
-        self._warn_unconverged(solution.status)
+        if not self._fixed:
+            # nn.Module wraps forward in two more frames.
+            self._warn(count_statuses(solution.status), stacklevel=4)
         return solution.value
 
     def unroll(self, layers: int, *, checkpoint: bool = False) -> Self:
@@ -179,16 +182,18 @@ class Solver(nn.Module, Generic[Problem, State]):
             steps,
         )
 
-    def _warn_unconverged(self, status: Tensor) -> None:
-        if self._fixed:
-            return
-        counts = torch.bincount(status.flatten(), minlength=len(Status)).tolist()
+    def _complaint(self, counts: Counter[Status]) -> str | None:
+        """What to tell the user, if any item failed."""
         causes = [
-            f"{counts[code]} of {status.numel()}: {self._advice.get(code, code.advice)}"
-            for code in Status
-            if code > Status.COMPLETED and counts[code]
+            f"{count} of {counts.total()}: {self._advice.get(status, status.advice)}"
+            for status, count in sorted(counts.items())
+            if status > Status.COMPLETED
         ]
-        if causes:
-            message = f"{type(self).__name__} did not converge on {'. On '.join(causes)}."
-            # Four frames up: forward, and the two in which nn.Module wraps it.
-            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        return (
+            f"{type(self).__name__} did not converge on {'. On '.join(causes)}." if causes else None
+        )
+
+    def _warn(self, counts: Counter[Status], stacklevel: int) -> None:
+        """`stacklevel` is counted from the caller."""
+        if complaint := self._complaint(counts):
+            warnings.warn(complaint, ConvergenceWarning, stacklevel=stacklevel + 1)

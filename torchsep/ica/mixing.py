@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsep.core import checks, safe
 from torchsep.core.schedule import Knob, Layer
+from torchsep.core.solution import count_statuses
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, as_floating, epsilon, full_precision
 from torchsep.ica.base import canonical_signs, check_orientation
@@ -53,7 +54,7 @@ def estimate_mixing(x: TensorLike, n_sources: int) -> Tensor:
     with torch.no_grad(), full_precision(x.device):
         problem = _sample(x.reshape(-1, *x.shape[-2:]))
         run = clustering._iterate(problem, x.shape[:-2], x.device, precision, history=False)
-    clustering._warn_unconverged(run.status)
+    clustering._warn(count_statuses(run.status), stacklevel=2)
     return run.outputs[0]
 
 

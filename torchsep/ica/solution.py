@@ -12,7 +12,7 @@ from torchsep.core.tensors import TensorLike, as_floating, full_precision, resto
 
 @dataclass(frozen=True, eq=False)
 class ICASolution(Solution):
-    """Separated sources, `value == unmixing @ (x - mean[..., None])`, and the maps to and from them.
+    """Separated sources, `value == unmixing @ (x - mean[..., None])`, with the maps both ways.
 
     Sources have unit variance and come in order of falling power in the channels. Where their
     sign is free, the largest entry of each column of `mixing` is positive.

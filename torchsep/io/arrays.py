@@ -27,7 +27,7 @@ class _Entry(NamedTuple):
 
 
 def read_array(path: Path, variable: str | None) -> np.ndarray:
-    """The named array, or else the only one that is neither a scalar nor a vector beside a matrix."""
+    """The named array, or else the only one; scalars and vectors beside a matrix do not count."""
     entries = _entries(path)
     if variable is None or path.suffix.lower() == ".npy":
         extents = {name: sum(size > 1 for size in entry.shape) for name, entry in entries.items()}

@@ -34,7 +34,8 @@ class Cells(NamedTuple):
 
 def text_cells(path: Path, encoding: str | None, notes: list[str]) -> Cells:
     _check_bytes(path, path.stat().st_size)
-    if encoding is None and (encoding := detect_encoding(path)) == GUESSED:
+    named, encoding = encoding, encoding or detect_encoding(path)
+    if not named and encoding == GUESSED:
         notes.append(f"{path} is not Unicode; names were read as Windows-1252 (see --encoding)")
     with open_text(path, encoding) as file:
         head = list(itertools.islice((line for line in file if line.strip()), _SNIFFED_LINES))

@@ -13,7 +13,7 @@ _MOST_BYTES = 2**20
 
 
 def read_config(name: str) -> dict[str, Any]:
-    """A YAML file; or a shipped config, given as NAME or configs/NAME.yaml, if there is no such file."""
+    """A YAML file, or else the shipped config given as NAME or configs/NAME.yaml."""
     path, ours = Path(name), shipped("configs", ".yaml")
     if not path.exists() and path.stem in ours and str(path.parent) in (".", "configs"):
         path = ours[path.stem]

@@ -71,8 +71,8 @@ def _read_with_pillow(path: Path, deep_png: bool) -> np.ndarray:
     return np.atleast_3d(pixels).transpose(2, 0, 1)[None]
 
 
-def write_png(path: Path, values: np.ndarray, deep: bool) -> tuple[float, float]:
-    """Write `(colours, height, width)`, stretched only if it would clip.
+def write_png(path: Path, values: np.ndarray, deep: bool, stretch: bool) -> tuple[float, float]:
+    """Write `(colours, height, width)`, over the full range if it would clip or with `stretch`.
 
     Returns:
         The values that black and white stand for.
@@ -80,7 +80,7 @@ def write_png(path: Path, values: np.ndarray, deep: bool) -> tuple[float, float]
     dtype = np.uint16 if deep else np.uint8
     top = np.iinfo(dtype).max
     black, white = float(values.min()), float(values.max())
-    if black >= -0.5 / top and white <= 1 + 0.5 / top or black == white:
+    if black == white or (black >= -0.5 / top and white <= 1 + 0.5 / top and not stretch):
         black, white = 0.0, 1.0
     pixels = np.rint((values - black) * (top / (white - black))).clip(0, top).astype(dtype)
     pixels = pixels[0] if len(pixels) == 1 else pixels.transpose(1, 2, 0)

@@ -24,11 +24,13 @@ _REFUSED = {
 
 
 class Mixtures(NamedTuple):
-    """Attributes:
-    x: Channels first: `(channels, samples)`, or `(channels, [colours,] height, width)`.
-    names: Of the channels; empty where the file has none.
-    channel_axis: Where an array had its channels, 0 or -1.
-    deep: Whether images had more than 8 bits.
+    """What the input files hold.
+
+    Attributes:
+        x: Channels first: `(channels, samples)`, or `(channels, [colours,] height, width)`.
+        names: Of the channels; empty where the file has none.
+        channel_axis: Where an array had its channels, 0 or -1.
+        deep: Whether images had more than 8 bits.
     """
 
     kind: Kind
@@ -93,7 +95,8 @@ def read_mixtures(
 
 
 def _read_one(path: Path, choices: Choices, notes: list[str], alone: bool) -> Mixtures:
-    kind, names, axis, deep = kind_of(path), [], 0, False
+    kind, axis, deep = kind_of(path), 0, False
+    names: list[str] = []
     if kind == "image":
         from torchsep.io.images import read_image  # its codecs are slow to import
 

@@ -20,11 +20,13 @@ _STEADY_ROWS = 32
 
 
 class Layout(NamedTuple):
-    """Attributes:
-    first: The position of the first row of data.
-    headers: The rows above it that name its columns.
-    numeric: The columns that hold numbers.
-    labels: Those that hold text or dates.
+    """Where a table's parts are.
+
+    Attributes:
+        first: The position of the first row of data.
+        headers: The rows above it that name its columns.
+        numeric: The columns that hold numbers.
+        labels: Those that hold text or dates.
     """
 
     first: int
@@ -61,7 +63,8 @@ def find_layout(rows: list[Row], expected_rows: int | None) -> Layout | None:
         return None
     body = holding[len(holding) // 2 :]
     width = max(Counter(map(len, body)).items(), key=lambda pair: pair[::-1])[0]
-    numeric, labels = [], []
+    numeric: list[int] = []
+    labels: list[int] = []
     for column in range(width):
         cells = [cell for row in body if (cell := cell_at(row, column))]
         count = sum(numbers.is_number(cell) or numbers.is_missing(cell) for cell in cells)
@@ -104,7 +107,7 @@ def find_layout(rows: list[Row], expected_rows: int | None) -> Layout | None:
     headers: list[list[str]] = []
     for row in reversed(rows[:first]):
         cells = row.cells
-        if is_comment(row) and cells[0] != "#" or len(cells) > width and cells[0] == "#":
+        if (is_comment(row) and cells[0] != "#") or (len(cells) > width and cells[0] == "#"):
             cells = [cells[0].lstrip("#%/ "), *cells[1:]]
             cells = cells if cells[0] or len(cells) == width else cells[1:]
         if len(cells) == width - 1 > 1 and not headers:
@@ -131,4 +134,6 @@ def is_axis(values: np.ndarray, named: bool, first_of_signals: bool) -> bool:
         # The clock of trials that follow each other starts again now and then.
         return steady or bool(np.mean(steps > 0) > 0.9)
     even = len(steps) > 3 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
-    return first_of_signals and steady and (even or (len(steps) > _STEADY_ROWS and steps.all()))
+    return (
+        first_of_signals and steady and (even or (len(steps) > _STEADY_ROWS and bool(steps.all())))
+    )

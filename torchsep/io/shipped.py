@@ -7,7 +7,7 @@ from torchsep.io.weights import load
 
 
 def shipped(folder: str, suffix: str) -> dict[str, Path]:
-    """The files of "checkpoints" or "configs" by name: inside a wheel, or beside a checkout's package."""
+    """The files of "checkpoints" or "configs" by name, in a wheel or in a checkout."""
     package = Path(__file__).parents[1]
     root = package / "_shipped" if (package / "_shipped").is_dir() else package.parent
     return {path.stem: path for path in sorted((root / folder).glob(f"*{suffix}"))}

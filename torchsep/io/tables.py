@@ -200,7 +200,7 @@ def write_table(
 
 
 def _as_text(name: str) -> str:
-    """With an apostrophe before anything that a spreadsheet would take for a formula or a number."""
+    """With an apostrophe before what a spreadsheet would take for a formula or a number."""
     name = " ".join(name.split())
     # Where the list separator is a semicolon, a spreadsheet starts a new cell after one.
     name = re.sub(r';(?=[\s"]*[=+\-@])', ";'", name)

@@ -15,7 +15,7 @@ GUESSED = "cp1252"
 
 
 def detect_encoding(path: Path) -> str:
-    """What the file's mark or content shows, or else `GUESSED`; numbers read alike in all others."""
+    """What the file's mark or content shows, or `GUESSED`: code pages agree on numbers."""
     with path.open("rb") as file:
         block = file.read(2**20)
         for mark, encoding in _MARKS:

@@ -84,7 +84,7 @@ class Dense(LinearMap):
         return times(weights, outer).unflatten(1, (self.rows, self.rows))
 
     def compressed(self) -> tuple["Dense", "Dense"]:
-        """`Q` and the square `R` of a tall `A = Q R`: `|x - A s|` depends on `Q^H x - R s` alone."""
+        """`Q` and the square `R` of a tall `A = Q R`: `|x - A s|` varies as `|Q^H x - R s|`."""
 
         def compute() -> tuple[Dense, Dense]:
             # Rows at rounding level give full rank, without which QR has no gradient.

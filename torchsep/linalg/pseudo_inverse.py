@@ -11,7 +11,7 @@ from torchsep.linalg import factor
 
 
 def pseudo_inverse(matrix: Tensor, method: str) -> Tensor:
-    """Of `(batch, n, p)` matrices, with derivatives of any order, also at repeated singular values."""
+    """Of `(batch, n, p)` matrices, with all derivatives, also at repeated singular values."""
     # torch.compile cannot trace a function that has a forward-mode rule.
     function = _PseudoInverse if torch.compiler.is_compiling() else _BothModes
     return function.apply(matrix, method)

@@ -43,7 +43,7 @@ def triangulate(columns: Tensor, rows_dim: int = 2) -> Tensor:
 
 
 def damped(triangle: Tensor, diagonal: Tensor) -> Tensor:
-    """The triangle of the problem with the rows `diag(diagonal) x = 0` added; that is `(p, batch)`."""
+    """The triangle with the equations `diagonal * x = 0` added, for a `(p, batch)` diagonal."""
     order = len(diagonal)
     eye = torch.eye(order + 1, order, dtype=diagonal.dtype, device=diagonal.device)
     return triangulate(torch.cat([triangle, eye[..., None] * diagonal], 1), rows_dim=1)

@@ -34,7 +34,7 @@ class _Ratio(Metric):
 
 
 class NMSE(_Ratio):
-    """The energy of all errors over that of all targets, in dB. Update with `(estimate, target)`."""
+    """The energy of all errors over that of all targets, in dB; takes `(estimate, target)`."""
 
     higher_is_better = False
 

@@ -22,7 +22,7 @@ Loss = Literal["linear", "huber", "soft_l1", "cauchy"]
 
 # About how many arrays of the Jacobian's size differentiating a residual holds at once.
 _LIVE_JACOBIANS = 4
-# An item has stalled after this many steps whose gain was lost in rounding, unless the gradient fell.
+# An item has stalled after this many steps too small for the cost or the gradient to show a gain.
 _PATIENCE = 4
 
 
@@ -56,7 +56,7 @@ class LeastSquaresSolver(Solver[Problem, State]):
     _advice: ClassVar[dict[Status, str]] = {
         Status.STALLED: "no step lowers the cost, yet tol is not met; loosen tol or use float64, "
         "and check that the residual is smooth and any jacobian right",
-        Status.DIVERGED: "the residuals or their derivatives are NaN or Inf at the start; change start",
+        Status.DIVERGED: "the residuals or their Jacobian are NaN or Inf; change start",
     }
 
     def __init__(

@@ -24,7 +24,7 @@ def directional(
     if torch.compiler.is_exporting():  # it cannot trace a derivative under vmap
         derivatives, values = zip(*[along(tangent.clone()) for tangent in tangents], strict=True)
         return torch.stack(derivatives), values[0]
-    return vmap(along, out_dims=(0, None))(tangents.contiguous())
+    return vmap(along, out_dims=(0, None))(tangents.contiguous())  # type: ignore[arg-type]
 
 
 def forward_mode(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:

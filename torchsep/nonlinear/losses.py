@@ -1,4 +1,4 @@
-"""Robust losses `rho(z)` of a squared residual `z`, each with its derivative; SciPy's definitions."""
+"""Robust losses `rho(z)` of a squared residual `z`, as SciPy has them, with derivatives."""
 
 from collections.abc import Callable
 

@@ -69,7 +69,11 @@ class Model(NamedTuple):
 
     def batched(self, function: Callable[..., Any], params: Tensor) -> Any:
         """`function(params, *data)` of every item."""
-        own = [i for i, part in enumerate(self.data) if isinstance(part, Tensor) and len(part) > 1]
+        own = {
+            i: part
+            for i, part in enumerate(self.data)
+            if isinstance(part, Tensor) and len(part) > 1
+        }
 
         def single(params: Tensor, *tensors: Tensor) -> Any:
             arguments = [part[0] if isinstance(part, Tensor) else part.value for part in self.data]
@@ -77,7 +81,7 @@ class Model(NamedTuple):
                 arguments[position] = tensor
             return function(params, *arguments)
 
-        return vmap(single)(params, *[self.data[i] for i in own])
+        return vmap(single)(params, *own.values())
 
     def _weighted(self, rows: Tensor, like: Tensor) -> Tensor:
         rows = rows.to(

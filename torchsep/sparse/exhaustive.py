@@ -96,16 +96,16 @@ class ExhaustiveMAP(SpikySolver[_Problem, tuple[Tensor]]):
         return (factor.solve_positive(gram + torch.diag_embed(penalty), rhs)[0],)
 
     def _search(self, problem: _Problem, supports: _Supports) -> tuple[Tensor, Tensor]:
-        """The best gates, and the ratio of noise variance to source variance that goes with them."""
+        """The best gates, and their ratio of noise variance to source variance."""
         system, (source, noise) = problem.system, problem.given
         n, spare = system.observations, system.observations - system.A.rows
         gates = _all_gates(system.A.columns, supports.values)
         energies = safe.squared(times(system.x, supports.vectors.conj()))
         energies = energies.unflatten(1, (-1, system.A.rows))
-        known = source is not None and noise is not None
-        candidates = (
-            [noise / source] if known else [system.outside.new_full((1, 1), r) for r in _RATIOS]
-        )  # type: ignore[operator]
+        if source is not None and noise is not None:
+            candidates = [noise / source]
+        else:
+            candidates = [system.outside.new_full((1, 1), ratio) for ratio in _RATIOS]
         log_prior = self._log_prior(gates.sum(1), system.A.columns)
 
         scores, choices, ratios = [], [], []

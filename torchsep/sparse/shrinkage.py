@@ -14,18 +14,20 @@ class Penalty(NamedTuple):
 
     Attributes:
         groups: Each source's group number, shape `(1, m)`, or None.
-        count: The number of groups.
+        group_count: The number of groups.
     """
 
     nonnegative: bool
     groups: Tensor | None
-    count: int
+    group_count: int
 
     def group_sums(self, values: Tensor) -> Tensor:
         """For each source, the sum of `values` over its group."""
         if self.groups is None:
             return values
-        sums = values.new_zeros(values.shape[0], self.count).index_add(1, self.groups[0], values)
+        sums = values.new_zeros(values.shape[0], self.group_count).index_add(
+            1, self.groups[0], values
+        )
         return sums.index_select(1, self.groups[0])
 
     def magnitudes(self, sources: Tensor) -> Tensor:

@@ -31,12 +31,23 @@ class SparseBatch(NamedTuple):
         return solver.solve(self.x, self.A, history=history)
 
     def errors(self, value: Tensor) -> Tensor:
-        """Each item's dimensionless squared error; `value` may have a leading dimension of steps."""
-        return _relative_errors(value, self.sources)
+        """Each item's relative squared error; `value` may have a leading dimension of steps."""
+        # The unit is the batch's, since an item may have no active source.
+        return safe.squared((value - self.sources) / safe.rms(self.sources.flatten())).mean(-1)
 
     def compared(self, name: str, solution: Solution) -> tuple[Tensor, Tensor]:
         """What the metric of that name is updated with."""
         return solution.value, self.sources
+
+    def oracle(self) -> Tensor:
+        """Least squares on the true support: about the best that any solver can hope for."""
+        active = self.sources != 0
+        order = active.byte().argsort(dim=1, descending=True)[:, : int(active.sum(1).max())]
+        atoms = self.A.mT.expand(len(order), -1, -1).take_along_dim(order[..., None], 1)
+        atoms = atoms * active.gather(1, order)[..., None]
+        gram = atoms.conj() @ atoms.mT + torch.diag_embed(~active.gather(1, order))
+        amplitudes = torch.linalg.solve(gram, atoms.conj() @ self.x[..., None])[..., 0]
+        return torch.zeros_like(self.sources).scatter(1, order, amplitudes)
 
 
 class MixtureBatch(NamedTuple):
@@ -84,7 +95,8 @@ class PeakBatch(NamedTuple):
         return solver.solve(_peak_residual, self.start, self.y, history=history)
 
     def errors(self, value: Tensor) -> Tensor:
-        return _relative_errors(peaks(value, self.y.shape[-1]), self.clean)
+        error = peaks(value, self.y.shape[-1]) - self.clean
+        return (safe.energy(error) / safe.energy(self.clean))[..., 0]
 
     def compared(self, name: str, solution: Solution) -> tuple[Tensor, Tensor]:
         return peaks(solution.value, self.y.shape[-1]), self.clean
@@ -112,8 +124,3 @@ def peaks(params: Tensor, points: int) -> Tensor:
 
 def _peak_residual(params: Tensor, y: Tensor) -> Tensor:
     return peaks(params, len(y)) - y
-
-
-def _relative_errors(value: Tensor, target: Tensor) -> Tensor:
-    unit = safe.rms(target.flatten())
-    return safe.squared((value - target) / unit).mean(-1)

@@ -1,0 +1,16 @@
+"""`torchsep demo`: its arguments."""
+
+from torchsep.cli import Parser
+
+
+def run(command: str, arguments: list[str]) -> None:
+    parser = Parser(
+        prog="torchsep demo",
+        description="Recover spiky sources, train an unrolled solver briefly, and separate mixed "
+        "photographs. It saves torchsep-demo.png here, under a new name if that is taken.",
+    )
+    parser.parse_args(arguments)
+
+    from torchsep.cli.demo_scenes import show
+
+    show()

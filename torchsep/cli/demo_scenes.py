@@ -1,0 +1,117 @@
+"""`torchsep demo`: what it shows."""
+
+import itertools
+import logging
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from lightning import Trainer
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from torch import Tensor
+
+import torchsep as ts
+from torchsep import metrics
+from torchsep.cli.figures import show_image
+from torchsep.io.atomic import atomic_path
+from torchsep.training import SparseData, UnrolledModule
+from torchsep.training.batches import SparseBatch
+
+_LAYERS, _STEPS = 8, 120
+
+
+def show() -> None:
+    figure = Figure(figsize=(12, 5.6), layout="constrained")
+    grid = figure.add_gridspec(2, 1, height_ratios=(3, 2.3))
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    left, right = top.subplots(1, 2, width_ratios=(2, 1))
+    _recover(left)
+    _train(right)
+    _separate_photographs(bottom)
+    names = (f"torchsep-demo{f'-{n}' if n > 1 else ''}.png" for n in itertools.count(1))
+    name = next(name for name in names if not Path(name).exists())
+    with atomic_path(name) as partial:
+        figure.savefig(partial, format="png", dpi=80)
+    print(f"\nSaved {name}")
+
+
+def _recover(panel: Axes) -> None:
+    batch = SparseData(400, 1000, activity=0.1, noise_std=0.01, batch_size=128).draw("test", 0)
+    assert isinstance(batch, SparseBatch)
+    print("1000 spiky sources, 10% active, from 400 noisy mixtures; 128 problems at once")
+    print(f"  {'':34}{'SNR, dB':>8}{'ms each':>9}")
+    solvers: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+        "Minimum-norm least squares": lambda x, A: ts.lstsq(A, x),
+        "ISTA (Lasso)": ts.ISTA(),
+        "VAMP": ts.VAMP(),
+        "EMMAP, 6 layers, pretrained": ts.pretrained("emmap-spiky"),
+        "EMMAP": ts.EMMAP(),
+    }
+    for name, solve in solvers.items():
+        start = time.perf_counter()
+        with torch.no_grad():
+            estimate = solve(batch.x, batch.A)
+        each = 1e3 * (time.perf_counter() - start) / len(estimate)
+        print(f"  {name:34}{metrics.snr(estimate, batch.sources).mean():8.1f}{each:9.2f}")
+    oracle = metrics.snr(batch.oracle(), batch.sources).mean()
+    print(f"  {'Oracle that knows the support':34}{oracle:8.1f}")
+
+    panel.vlines(range(300), 0, batch.sources[0, :300], color="0.6", label="true")
+    panel.plot(estimate[0, :300], ".", markersize=4, label="EMMAP")
+    panel.set(title="300 of 1000 sources, from 400 noisy mixtures", xlabel="source")
+    panel.legend()
+
+
+def _train(panel: Axes) -> None:
+    data = SparseData(60, 120, activity=0.1, noise_std=0.01, batch_size=64, steps_per_epoch=_STEPS)
+    module = UnrolledModule("ISTA", _LAYERS, {"matrix": "analytic"}, learning_rate=0.05)
+    batch = data.draw("test", 0)
+    assert isinstance(batch, SparseBatch)
+
+    def trace(label: str) -> None:
+        with torch.no_grad():
+            steps = batch.solve(module.net, history=True).history
+        assert steps is not None
+        errors = [float(metrics.nmse(step, batch.sources)) for step in steps]
+        panel.plot(range(1, _LAYERS + 1), errors, "o-", label=label)
+        print(f"  {label:34}{errors[-1]:8.1f}")
+
+    print(f"\nISTA unrolled to {_LAYERS} layers, on a 60 x 120 matrix that training never saw")
+    print(f"  {'':34}{'NMSE, dB':>8}")
+    trace("untrained")
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        Trainer(
+            accelerator="cpu",
+            max_epochs=1,
+            limit_val_batches=0,
+            gradient_clip_val=1.0,
+            barebones=True,
+        ).fit(module, data)
+    trace(f"after {_STEPS} training steps")
+    panel.set(title="Unrolled ISTA", xlabel="layer", ylabel="NMSE, dB")
+    panel.legend()
+
+
+def _separate_photographs(figure: SubFigure) -> None:
+    try:
+        from skimage import color, data, util
+    except ImportError:
+        print("\nThe photographs are skipped: they need scikit-image, the [images] extra.")
+        return
+    pictures = (data.camera(), color.rgb2gray(data.astronaut()), data.brick())
+    sources = torch.stack([Tensor(util.img_as_float32(picture)) for picture in pictures])
+    mixing = torch.tensor([[0.5, 0.3, 0.2], [0.3, 0.4, 0.3], [0.25, 0.2, 0.55]])
+    mixtures = torch.tensordot(mixing, sources, 1)
+    separated = ts.separate(mixtures, transform="gradient")
+    print("\nThree mixed photographs, separated blind by relative Newton")
+    print(f"  {'':32}{'SI-SDR, dB':>10}")
+    panels = iter(figure.subplots(1, 6))
+    for label, images in (("mixture", mixtures), ("separated", separated)):
+        print(f"  {label:34}{metrics.si_sdr(images.flatten(1), sources.flatten(1)).mean():8.1f}")
+        for image in images:
+            show_image(next(panels), image.numpy(), label)

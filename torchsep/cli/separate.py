@@ -1,0 +1,111 @@
+"""`torchsep separate`: its arguments."""
+
+import json
+import re
+from pathlib import Path
+
+from torchsep.cli import Parser, check_unused
+
+# Each method's solver class. "lstsq" is the pseudo-inverse of a known matrix.
+METHODS = {
+    "relative-newton": "RelativeNewtonICA",
+    "nonnegative-ica": "NonNegativeICA",
+    "irls": "IRLS",
+    "emmap": "EMMAP",
+    "exhaustive-map": "ExhaustiveMAP",
+    "ista": "ISTA",
+    "iht": "IHT",
+    "vamp": "VAMP",
+    "lstsq": None,
+}
+_OUTPUT = re.compile(
+    r"source_\d+\.(wav|png)|sources\.(csv|npy|npz|mat|png)|mixing\.(csv|npy)|report\.json"
+)
+
+
+def run(command: str, arguments: list[str]) -> None:
+    parser = _parser()
+    options = parser.parse_intermixed_args(arguments)
+    if options.sources is not None and options.sources < 1:
+        parser.error("--sources must be at least 1")
+    if options.option and METHODS.get(options.method) is None:
+        parser.error("--option needs a --method that has a solver")
+    if options.method == "lstsq" and not options.mixing:
+        parser.error("--method lstsq needs --mixing")
+    folder = options.out = Path(options.out).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"--out must name a folder, but {folder} is a file")
+
+    inputs = {Path(name).expanduser().resolve() for name in options.inputs}
+    earlier = [path for path in sorted(folder.glob("*")) if _OUTPUT.fullmatch(path.name)]
+    for path in earlier:
+        if path.resolve() in inputs:
+            raise FileExistsError(
+                f"{path} is an input, and could be overwritten; choose another --out"
+            )
+        check_unused(path, options.force)
+    listed = _listed_files(folder / "report.json")
+
+    from torchsep.cli.separation_job import separate_files
+
+    written = separate_files(options, METHODS.get(options.method))
+    # An earlier run's extra sources would pass for this one's.
+    for path in earlier:
+        if path.name in listed and path.name not in written:
+            path.unlink()
+    print(f"Wrote {', '.join(written)} to {folder}")
+
+
+def _listed_files(report: Path) -> list[str]:
+    try:
+        return list(json.loads(report.read_text(encoding="utf-8"))["files"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        prog="torchsep separate",
+        description="Separate instantaneous mixtures. The sources come out in the kind of the "
+        "input, beside mixing.csv and report.json.",
+    )
+    add = parser.add_argument
+    add(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="one multichannel file, or one per channel: WAV, FLAC, Ogg, PNG, JPEG, TIFF, .npy, "
+        ".npz, .mat, CSV, TSV, whitespace tables or .xlsx",
+    )
+    add("--out", required=True, metavar="DIR", help="the folder to write to")
+    add("--mixing", metavar="FILE", help="the known matrix: a row per channel, a column per source")
+    add("--sources", type=int, metavar="K", help="how many there are; by default the data's rank")
+    solver = parser.add_mutually_exclusive_group()
+    solver.add_argument(
+        "--method", type=str.lower, choices=METHODS, metavar="NAME", help=", ".join(METHODS)
+    )
+    solver.add_argument("--weights", metavar="NAME_OR_FILE", help="a pretrained or saved solver")
+    add(
+        "--option",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="an argument for the method's solver, such as max_iter=500; repeatable",
+    )
+    add(
+        "--transform",
+        choices=["stft", "gradient", "none"],
+        help="by default stft for sound, gradient for images, and none for the rest",
+    )
+    add("--frame", type=int, metavar="N", help="the STFT's window; by default about 64 ms")
+    add("--device", default="cpu", help="cpu, cuda, cuda:1, ...")
+    add("--plot", action="store_true", help="draw the sources in sources.png")
+    add("--force", action="store_true", help="replace the output of an earlier run")
+
+    add = parser.add_argument_group("for files that could be read in several ways").add_argument
+    add("--variable", metavar="NAME", help="the array in a .mat or .npz input, or the sheet")
+    add("--mixing-variable", metavar="NAME", help="the same for the --mixing file")
+    add("--columns", metavar="A,B,...", help="a table's channels, by name or by number from 1")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the tables' decimal mark, . or ,")
+    add("--encoding", help="the tables' code page, such as cp1251, if they are not Unicode")
+    return parser

@@ -1,0 +1,149 @@
+"""`torchsep separate`: from the input files to the output folder."""
+
+import json
+import math
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchsep.cli import say
+from torchsep.core.solver import Solver
+from torchsep.io import outputs
+from torchsep.io.audio import Sound
+from torchsep.io.common import Choices
+from torchsep.io.inputs import Mixtures, read_matrix, read_mixtures
+from torchsep.io.shipped import load_named
+from torchsep.io.weights import solver_class
+from torchsep.signals.separate import make_transform
+from torchsep.signals.separation import Separation
+
+_FRAME_SECONDS = 0.064
+
+
+@torch.no_grad()
+def separate_files(options: Namespace, class_name: str | None) -> list[str]:
+    """Returns the names of the files written."""
+    device = _device(options.device)
+    solver = (
+        load_named(options.weights).to(device)
+        if options.weights
+        else _build(class_name, options.option)
+    )
+    columns = options.columns and [name.strip() for name in options.columns.split(",")]
+    choices = Choices(options.variable, columns, options.decimal, options.encoding)
+    notes: list[str] = []
+    with ExitStack() as stack:
+        mixtures, mixing = read_mixtures(options.inputs, choices, notes, stack), None
+        x = mixtures.x
+        if options.mixing:
+            choices = choices._replace(variable=options.mixing_variable, columns=None)
+            mixing = read_matrix(options.mixing, choices, notes, x.shape[0])
+            dtype = torch.float32 if isinstance(x, Sound) else x.dtype.to_real()
+            mixing = mixing.to(device, dtype.to_complex() if mixing.is_complex() else dtype)
+        for note in notes:
+            say(f"note: {note}")
+
+        name = options.transform or (
+            "none" if mixtures.kind != "sound" and len(x.shape) == 2 else "auto"
+        )
+        if any(isinstance(t, Tensor) and t.is_complex() for t in (x, mixing)) and name != "none":
+            raise ValueError(
+                "complex numbers can only be separated in arrays, with --transform none"
+            )
+        rate = x.rate if isinstance(x, Sound) else 16_000
+        frame = options.frame or 2 ** max(round(math.log2(_FRAME_SECONDS * rate)), 4)
+        transform = make_transform(None if name == "none" else name, len(x.shape), solver, frame)
+        separation = Separation(
+            x, mixing, transform, solver, options.sources, device, options.method == "lstsq"
+        )
+        written = _write(options, mixtures, separation, notes)
+    separation.warn_unconverged()
+    return written
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(
+            f"--device {name}: torch finds no such GPU or device here; use cpu"
+        ) from None
+    return device
+
+
+def _build(class_name: str | None, settings: list[str]) -> Solver | None:
+    def value(text: str) -> Any:
+        try:
+            return json.loads({"none": "null"}.get(text.lower(), text.lower()))
+        except ValueError:
+            return text
+
+    pairs = [setting.partition("=") for setting in settings]
+    return solver_class(class_name)(**{k: value(v) for k, _, v in pairs}) if class_name else None
+
+
+def _write(
+    options: Namespace, mixtures: Mixtures, separation: Separation, notes: list[str]
+) -> list[str]:
+    x, outlines = mixtures.x, []
+    if options.plot:
+        from torchsep.cli import figures
+
+    def blocks() -> Iterator[Tensor]:
+        with tqdm(total=x.shape[1], unit="sample", unit_scale=True, delay=1, leave=False) as bar:
+            for block in separation.blocks():
+                if not block.isfinite().all():
+                    raise ValueError("the solver diverged on this input; try another --method")
+                if options.plot:
+                    outlines.append(figures.outline(block.cpu().numpy(), x.shape[1]))
+                bar.update(block.shape[1])
+                yield block
+
+    with outputs.Folder(options.out) as folder:
+        report_path, mixing = folder.file("report.json"), separation.mixing
+        if isinstance(x, Sound):
+            gain = outputs.write_sound(folder, x, blocks(), mixing.shape[1])
+            details, mixing = {"sample_rate": x.rate, "gain": gain}, mixing / gain
+        else:
+            suffix = Path(options.inputs[0]).suffix.lower()
+            details = outputs.write_whole(folder, mixtures, blocks(), suffix, not options.mixing)
+        outputs.write_mixing(folder, mixing, mixtures.names)
+        if options.plot:
+            extent = (
+                (x.shape[1] / x.rate, "seconds")
+                if isinstance(x, Sound)
+                else (x.shape[1], "samples")
+            )
+            figures.draw_sources(folder.file("sources.png"), np.concatenate(outlines, 1), *extent)
+        names = [*folder.names[1:], folder.names[0]]
+        report = (
+            _report(separation)
+            | details
+            | {"inputs": options.inputs, "notes": notes, "files": names}
+        )
+        report_path.write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
+    return names
+
+
+def _report(separation: Separation) -> dict[str, Any]:
+    solver = separation.solver
+    statuses = {status.name.lower(): n for status, n in sorted(separation.statuses.items())}
+    return {
+        "method": "lstsq" if solver is None else type(solver).__name__,
+        "options": {} if solver is None else solver._options(),
+        "transform": separation.transform.name,
+        "channels": separation.mixing.shape[0],
+        "sources": separation.mixing.shape[1],
+        "iterations": separation.iterations,
+        "status": next(reversed(statuses), "converged"),
+        "status_counts": statuses,
+        "mean": None if separation.mean is None else separation.mean.tolist(),
+    }

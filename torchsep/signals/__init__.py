@@ -1,0 +1,1 @@
+"""Separating whole signals: a sparsifying transform, a solver, and back."""

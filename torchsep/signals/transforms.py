@@ -1,0 +1,90 @@
+"""Linear transforms under which sound or images are sparse. They leave the mixing as it is."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+class Identity:
+    """Maps `(channels, ...)` to `(channels, coefficients)` and back; the base of the others.
+
+    Attributes:
+        margin: How far in time a sample's influence reaches, there and back.
+    """
+
+    name = "none"
+    margin = 0
+
+    def analyse(self, x: Tensor) -> Tensor:
+        return x.flatten(1)
+
+    def synthesise(self, coefficients: Tensor, shape: Sequence[int]) -> Tensor:
+        """The signals, each of `shape`, that come closest to having these coefficients."""
+        return coefficients.reshape(-1, *shape)
+
+
+class STFT(Identity):
+    """Hann windows that overlap by three quarters."""
+
+    name = "stft"
+
+    def __init__(self, frame: int) -> None:
+        self.frame, self.hop = frame, frame // 4
+        self.margin = -(-frame // self.hop) * self.hop
+
+    def analyse(self, x: Tensor) -> Tensor:
+        window = torch.hann_window(self.frame, dtype=x.dtype, device=x.device)
+        spectra = torch.stft(
+            x, self.frame, self.hop, window=window, pad_mode="constant", return_complex=True
+        )
+        return spectra.flatten(1)
+
+    def synthesise(self, coefficients: Tensor, shape: Sequence[int]) -> Tensor:
+        window = torch.hann_window(
+            self.frame, dtype=coefficients.real.dtype, device=coefficients.device
+        )
+        spectra = coefficients.unflatten(1, (self.frame // 2 + 1, -1))
+        return torch.istft(spectra, self.frame, self.hop, window=window, length=shape[0])
+
+
+class Gradient(Identity):
+    """Differences of neighbours along the last two dimensions, or along time. It loses the mean."""
+
+    name = "gradient"
+
+    def analyse(self, x: Tensor) -> Tensor:
+        return torch.cat([x.diff(dim=axis).flatten(1) for axis in _axes(x.shape[1:])], 1)
+
+    def synthesise(self, coefficients: Tensor, shape: Sequence[int]) -> Tensor:
+        axes = _axes(shape)
+        counts = [math.prod(shape) // shape[axis] * (shape[axis] - 1) for axis in axes]
+        divergence, laplacian = coefficients.new_zeros(()), coefficients.new_zeros(())
+        for axis, part in zip(axes, coefficients.split(counts, 1), strict=True):
+            sizes = [len(part), *shape]
+            sizes[axis] -= 1
+            part = part.reshape(sizes)
+            sizes[axis] = 1
+            edge = part.new_zeros(sizes)
+            divergence = divergence - part.diff(dim=axis, prepend=edge, append=edge)
+            angles = (
+                torch.arange(2 * shape[axis], dtype=part.dtype, device=part.device)
+                * math.pi
+                / shape[axis]
+            )
+            laplacian = laplacian + (2 * (angles / 2).sin()).square().reshape(
+                -1, *[1] * (-1 - axis)
+            )
+        # Mirrored, the image is periodic, and the FFT solves Poisson's equation.
+        for axis in axes:
+            divergence = torch.cat([divergence, divergence.flip(axis)], axis)
+        spectrum = torch.fft.fftn(divergence, dim=axes) / laplacian.masked_fill(
+            laplacian == 0, torch.inf
+        )
+        signals = torch.fft.ifftn(spectrum, dim=axes).real
+        return signals[(..., *(slice(shape[axis]) for axis in axes))]
+
+
+def _axes(shape: Sequence[int]) -> tuple[int, ...]:
+    return (-2, -1)[-min(len(shape), 2) :]

@@ -1,0 +1,137 @@
+"""Evaluating a checkpoint, and writing its card."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import yaml
+from scipy.io import loadmat
+
+from benchmarks.harness import data_dir, hardware
+from torchsep.io.configs import read_config
+from torchsep.training.batches import MixtureBatch, SparseBatch
+from train import baseline
+from train.scoring import Scorer, batches, classical
+
+_SMALL = {"observations": 30, "sources": 50, "activity": 0.25}
+_USGS = {"dictionary": "the 498 USGS spectra"}
+# Changes to each config's data that its network never trained on.
+OUTSIDE = {
+    "emmap-spiky": [
+        {"observations": 700},
+        {"activity": 0.15},
+        {"noise_std": 0.1},
+        {"matrix": "positive"},
+        _SMALL,
+    ],
+    "irls-spiky": [{"activity": 0.05}, {"activity": 0.18}, {"snr": 15}, {"snr": 60}, _SMALL],
+    "alista-spiky": [
+        {"activity": 0.15},
+        {"noise_std": 0.01},
+        {"condition": 100},
+        {"observations": 150},
+        _SMALL,
+    ],
+    "vamp-correlated": [
+        {"condition": 1},
+        {"condition": 1000},
+        {"snr": 20},
+        {"activity": 0.15},
+        _SMALL,
+    ],
+    "ista-nonnegative": [_USGS, {"activity": 0.05}, {"snr": 25}, {"matrix": "gaussian"}, _SMALL],
+    "relative-newton-spiky": [{"sources": 16}, {"samples": 300}, {"activity": 0.6}, {"snr": 30}],
+    "nonnegative-ica": [
+        {"sources": 3},
+        {"sources": 14},
+        {"distribution": "exponential"},
+        {"snr": 30},
+    ],
+    "lm-peaks": [
+        {"peaks": 1},
+        {"peaks": 6},
+        {"snr": 20},
+        {"start_error": 0.1},
+        {"start_error": 1.0},
+    ],
+}
+# The classical solver gets this many times the network's steps to catch up.
+_PATIENCE = 12
+_MARGIN = 0.1
+
+
+def card(name, net):
+    """The card's Markdown."""
+    config, score, layers = read_config(name), Scorer(name), net.max_iter
+    untrained, tuning, test = (
+        classical(name).unroll(layers),
+        batches(name, "val", 4),
+        batches(name, "test"),
+    )
+    tuned = baseline.tune(untrained, lambda candidate: score(candidate, tuning))
+    trained, rival = score(net, test), score(tuned, test)
+    steps = score.by_step(classical(name, max_iter=_PATIENCE * layers, tol=0), test)
+    rows = {
+        "Trained network": trained,
+        "Tuned classical solver": rival,
+        "Untrained": steps[layers - 1],
+        f"Classical solver, {2 * layers} steps": steps[2 * layers - 1],
+    }
+    if isinstance(test[0], SparseBatch):
+        errors = [batch.errors(batch.oracle()) for batch in test]
+        rows["Oracle: least squares on the true support"] = score.of_errors(errors)
+    equal = (steps <= trained).nonzero()
+    catching_up = (
+        f"needs {int(equal[0]) + 1} steps to equal the network"
+        if len(equal)
+        else f"has not equalled the network after {len(steps)} steps, when it is at {steps[-1]:.1f} dB"
+    )
+    verdict = (
+        f"Learning beats the tuned solver by {rival - trained:.1f} dB."
+        if trained < rival - _MARGIN
+        else "Learning does not beat the tuned solver."
+    )
+    measure = "interference" if isinstance(test[0], MixtureBatch) else "NMSE"
+    average = "the mean of the items' figures in dB" if score.typical else "pooled over the items"
+    settings = yaml.safe_dump(
+        {"model": config["model"], "data": config["data"]},
+        sort_keys=False,
+        default_flow_style=None,
+        width=90,
+    )
+    lines = [
+        f"# {name}\n",
+        f'`ts.pretrained("{name}")` is `{type(net).__name__}` unrolled to {layers} layers. '
+        f"`python -m train.rebuild {name}` trains it and writes this card; hardware: {hardware()}.\n",
+        f"## Training\n\nFrom `configs/{name}.yaml`, with a fresh draw for every batch:\n",
+        f"```yaml\n{settings}```\n",
+        "## Results\n",
+        f"On {sum(len(batch[0]) for batch in test)} fresh problems. Figures are the {measure} in dB, {average}; "
+        "lower is better. The tuned solver takes as many steps as the network, with a geometric "
+        "schedule for every knob that a search found on the validation set.\n",
+        f"| Solver | {measure}, dB |\n| --- | --- |",
+        *(f"| {label} | {value:.1f} |" for label, value in rows.items()),
+        f"\n{verdict} The classical solver {catching_up}.\n",
+        "## Outside the training distribution\n",
+        "| Change | Trained | Tuned | Untrained |\n| --- | --- | --- | --- |",
+    ]
+    for changes in OUTSIDE[name]:
+        if others := _changed_batches(name, changes):
+            label = ", ".join(f"{k}: {v}" for k, v in changes.items())
+            figures = " | ".join(
+                f"{score(solver, others):.1f}" for solver in (net, tuned, untrained)
+            )
+            lines.append(f"| {label} | {figures} |")
+    return "\n".join(lines) + "\n"
+
+
+def _changed_batches(name, changes):
+    if changes is not _USGS:
+        return batches(name, "test", 4, **changes)
+    if (folder := data_dir()) is None:
+        return None
+    spectra = loadmat(folder / "hyperspectral/USGS_1995_Library.mat")["datalib"][:, 3:]
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "usgs.npy")
+        np.save(path, spectra / np.linalg.norm(spectra, axis=0))
+        return batches(name, "test", 4, dictionary=str(path))

@@ -1,0 +1,45 @@
+"""Train shipped checkpoints from their configs, and write their cards.
+
+python -m train.rebuild [NAME ...] [--cards-only]
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import torchsep as ts
+from torchsep.io.atomic import atomic_path
+from train.cards import OUTSIDE, card
+
+CHECKPOINTS = Path(__file__).parents[1] / "checkpoints"
+
+
+def fit(name):
+    with tempfile.TemporaryDirectory() as runs:
+        command = ["torchsep", "fit", "--config", name, "--trainer.default_root_dir", runs]
+        subprocess.run([sys.executable, "-m", *command], check=True)
+        return ts.load(Path(runs, "version_0", "weights.safetensors"))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help="by default all")
+    parser.add_argument("--cards-only", action="store_true", help="evaluate the present weights")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(OUTSIDE):
+        parser.error(f"{', '.join(unknown)} is none of {', '.join(OUTSIDE)}")
+    for name in options.names or OUTSIDE:
+        start = time.perf_counter()
+        net = ts.pretrained(name) if options.cards_only else fit(name)
+        text = card(name, net)
+        ts.save(net, CHECKPOINTS / f"{name}.safetensors")
+        with atomic_path(CHECKPOINTS / f"{name}.md") as partial:
+            partial.write_text(text, encoding="utf-8")
+        print(f"{text}\nRebuilt {name} in {time.perf_counter() - start:.0f} s\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
