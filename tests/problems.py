@@ -1,7 +1,9 @@
 """Test problems and reference answers, made without the library."""
 
 import numpy as np
+import soundfile
 import torch
+from skimage import color, data, util
 
 
 def gaussian_matrix(n, m, dtype=torch.float64):
@@ -22,10 +24,10 @@ def spiky(matrix, batch, activity=0.1, noise=0.01, count=None, nonnegative=False
 def oracle(x, matrix, sources, noise):
     """The posterior mean of unit-variance sources, given their true support."""
     answer = np.zeros(sources.shape, sources.numpy().dtype)
-    for row, data, truth in zip(answer, x.numpy(), sources.numpy(), strict=True):
+    for row, observed, truth in zip(answer, x.numpy(), sources.numpy(), strict=True):
         atoms = matrix.numpy()[:, truth != 0] * np.float64(1)
         gram = atoms.conj().T @ atoms + noise**2 * np.eye(atoms.shape[1])
-        row[truth != 0] = np.linalg.solve(gram, atoms.conj().T @ data)
+        row[truth != 0] = np.linalg.solve(gram, atoms.conj().T @ observed)
     return torch.from_numpy(answer)
 
 
@@ -44,3 +46,41 @@ def si_sdr(estimate, truth):
     estimate, truth = (v / v.norm(dim=-1, keepdim=True) for v in (estimate, truth))
     fit = (truth @ estimate.mT).square().amax(-1)
     return 10 * (fit / (1 - fit).clamp(min=1e-16)).log10()
+
+
+def sparse_sources(*shape, activity=0.3, dtype=torch.float64):
+    return torch.randn(shape, dtype=dtype) * (torch.rand(shape) < activity)
+
+
+def waveforms(length):
+    """A sine, a square wave, uniform noise and Laplace noise."""
+    t = torch.linspace(0, 8, length, dtype=torch.float64)
+    laplace = -torch.rand_like(t).log() * torch.randn_like(t).sign()
+    return torch.stack([(6.2 * t).sin(), (9.3 * t + 1).sin().sign(), torch.rand_like(t), laplace])
+
+
+def panning(*degrees):
+    angles = torch.tensor(degrees, dtype=torch.float32).deg2rad()
+    return torch.stack([angles.cos(), angles.sin()])
+
+
+CLIPS = ["cmu_arctic_us_aew_a0001", "cmu_arctic_us_axb_a0006", "speech_libri_198", "music_trumpet"]
+
+
+def clips(data_dir, count):
+    """The first 3.5 s of that many public recordings, at 16 kHz and equal power."""
+    paths = [data_dir / "audio" / f"{name}.wav" for name in CLIPS[:count]]
+    sources = torch.tensor(np.stack([soundfile.read(p, 56_000, dtype="float32")[0] for p in paths]))
+    return 0.05 * sources / sources.std(1, keepdim=True)
+
+
+def photographs():
+    pictures = (data.camera(), color.rgb2gray(data.astronaut()), data.brick())
+    return torch.tensor(np.stack([util.img_as_float32(picture) for picture in pictures]))
+
+
+def melodies(count, length, rate=8000):
+    """Random sequences of notes, which are sparse in the STFT."""
+    pitches = 200 + 3000 * torch.rand(count, length // 2000 + 1, dtype=torch.float64)
+    phases = (pitches.repeat_interleave(2000, 1)[:, :length] * (2 * torch.pi / rate)).cumsum(1)
+    return (0.2 * phases.sin() * (torch.arange(length) * (torch.pi / 2000)).sin().square()).float()

@@ -84,7 +84,7 @@ def card(name, net):
     catching_up = (
         f"needs {int(equal[0]) + 1} steps to equal the network"
         if len(equal)
-        else f"has not equalled the network after {len(steps)} steps, when it is at {steps[-1]:.1f} dB"
+        else f"is still behind after {len(steps)} steps, at {steps[-1]:.1f} dB"
     )
     verdict = (
         f"Learning beats the tuned solver by {rival - trained:.1f} dB."
@@ -102,11 +102,13 @@ def card(name, net):
     lines = [
         f"# {name}\n",
         f'`ts.pretrained("{name}")` is `{type(net).__name__}` unrolled to {layers} layers. '
-        f"`python -m train.rebuild {name}` trains it and writes this card; hardware: {hardware()}.\n",
+        f"`python -m train.rebuild {name}` trains it and writes this card. "
+        f"Hardware: {hardware()}.\n",
         f"## Training\n\nFrom `configs/{name}.yaml`, with a fresh draw for every batch:\n",
         f"```yaml\n{settings}```\n",
         "## Results\n",
-        f"On {sum(len(batch[0]) for batch in test)} fresh problems. Figures are the {measure} in dB, {average}; "
+        f"On {sum(len(batch[0]) for batch in test)} fresh problems. "
+        f"Figures are the {measure} in dB, {average}; "
         "lower is better. The tuned solver takes as many steps as the network, with a geometric "
         "schedule for every knob that a search found on the validation set.\n",
         f"| Solver | {measure}, dB |\n| --- | --- |",

@@ -18,6 +18,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
         if value.layout != torch.strided:
             raise TypeError(f"{name} must be a dense tensor, not one with layout {value.layout}")
         return value
+    if torch.compiler.is_compiling():
+        return torch.as_tensor(value, dtype=torch.float64 if isinstance(value, float) else None)
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:

@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from torchsep.core import safe
 from torchsep.core.tensors import epsilon
+from torchsep.linalg import factor
 
 # Up to this order, Gram-Schmidt across the batch is faster than one LAPACK call per matrix.
 _GRAM_SCHMIDT_ORDER = 12
@@ -20,16 +21,12 @@ _DEPENDENT = 32
 def triangulate(columns: Tensor, rows_dim: int = 2) -> Tensor:
     """The triangle of a matrix whose columns are at most about 1 long.
 
-    A column that depends on the earlier ones gets a zero or negligible row. With `rows_dim=1` the
+    A column that depends on the earlier ones gets a zero row. With `rows_dim=1` the
     matrix is laid out as a triangle is.
     """
     order, least = len(columns) - 1, _DEPENDENT * epsilon(columns)
     if order > _GRAM_SCHMIDT_ORDER:
-        matrix = columns.permute(1, 2, 0) if rows_dim == 2 else columns.permute(2, 1, 0)
-        # Rows at rounding level give full rank, without which QR has no gradient.
-        guard = least * torch.eye(order, dtype=matrix.dtype, device=matrix.device)
-        q, r = torch.linalg.qr(torch.cat([matrix[..., :-1], guard.expand(len(matrix), -1, -1)], 1))
-        return torch.cat([r, q[:, :-order].mT @ matrix[..., -1:]], 2).permute(2, 1, 0)
+        return _by_lapack(columns.permute(1, 2, 0) if rows_dim == 2 else columns.permute(2, 1, 0))
     rows = []
     for done in range(order):
         products = (columns * columns[0]).sum(rows_dim, keepdim=True)
@@ -40,6 +37,16 @@ def triangulate(columns: Tensor, rows_dim: int = 2) -> Tensor:
         if done + 1 < order:
             columns = torch.addcmul(columns[1:], products[1:] * inverse, columns[0], value=-1)
     return torch.stack(rows, 1)
+
+
+def _by_lapack(matrix: Tensor) -> Tensor:
+    # Small extra rows give full rank, without which QR has no gradient. They lie far enough above
+    # rounding for a dependent column's row to hold nothing else, so that it can be dropped.
+    order, small = matrix.shape[2] - 1, epsilon(matrix) ** 0.75
+    guard = small * factor.identity(matrix[..., :-1]).expand(len(matrix), -1, -1)
+    q, r = torch.linalg.qr(torch.cat([matrix[..., :-1], guard], 1))
+    rows = torch.cat([r, q[:, :-order].mT @ matrix[..., -1:]], 2)
+    return (rows * ~(factor.diagonal(r).abs() <= 8 * small)[..., None]).permute(2, 1, 0)
 
 
 def damped(triangle: Tensor, diagonal: Tensor) -> Tensor:
@@ -54,9 +61,8 @@ def back_substitute(triangle: Tensor) -> Tensor:
     order = triangle.shape[1]
     if order > _GRAM_SCHMIDT_ORDER:
         matrix = triangle.permute(2, 1, 0)
-        return torch.linalg.solve_triangular(matrix[..., :-1], matrix[..., -1:], upper=True)[
-            ..., 0
-        ].T
+        upper = matrix[..., :-1] + torch.diag_embed(factor.diagonal(matrix) == 0)
+        return torch.linalg.solve_triangular(upper, matrix[..., -1:], upper=True)[..., 0].T
     rest, solution = triangle[-1], []
     for index in reversed(range(order)):
         solution.append(safe.divide(rest[index], triangle[index, index]))

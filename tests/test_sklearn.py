@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+import torch
+from sklearn import decomposition, exceptions
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from tests.problems import gaussian_matrix, si_sdr, spiky, waveforms
+from torchsep.sklearn import NonNegativeICA, RelativeNewtonICA, SparseCoder
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("estimator", [RelativeNewtonICA, NonNegativeICA, SparseCoder])
+def test_passes_scikit_learns_checks(estimator):
+    results = check_estimator(estimator())
+    assert sum(result["status"] == "passed" for result in results) > 40
+
+
+def test_replaces_fastica_in_a_pipeline():
+    sources = waveforms(2000)
+    X = (torch.randn(4, 4).double() @ sources).T.numpy()
+    pipeline = make_pipeline(StandardScaler(), RelativeNewtonICA(n_components=4, random_state=0))
+    found = pipeline.fit_transform(X)
+    assert si_sdr(found.T, sources).min() > 25
+    np.testing.assert_allclose(pipeline.inverse_transform(found), X, atol=1e-9)
+    np.testing.assert_allclose(pipeline[1].components_ @ pipeline[1].mixing_, np.eye(4), atol=1e-9)
+
+
+def test_not_converging_gives_scikit_learns_warning():
+    with pytest.warns(exceptions.ConvergenceWarning, match="max_iter"):
+        RelativeNewtonICA(max_iter=2).fit(waveforms(500).T.numpy())
+
+
+def test_the_coder_agrees_with_scikit_learns():
+    matrix = gaussian_matrix(20, 30)
+    X, atoms = spiky(matrix, 5, count=3)[0].numpy(), matrix.T.numpy()
+    peer = decomposition.SparseCoder(atoms, transform_algorithm="lasso_lars", transform_alpha=0.05)
+    coder = SparseCoder(atoms, options={"penalty": 0.05})
+    codes = coder.fit_transform(X)
+    np.testing.assert_allclose(codes, peer.fit_transform(X), atol=1e-6)
+    np.testing.assert_allclose(coder.inverse_transform(codes), codes @ atoms)
