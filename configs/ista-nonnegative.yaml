@@ -2,8 +2,8 @@
 model:
   solver: ISTA
   layers: 16
-  options: {matrix: analytic, nonnegative: true}
-  learning_rate: 0.03
+  options: {matrix: analytic, nonnegative: true, relative_penalty: 0}
+  learning_rate: 0.04
 data:
   class_path: SparseData
   init_args:
@@ -11,11 +11,11 @@ data:
     sources: 498
     activity: 0.02
     nonnegative: true
-    snr: 40
+    snr: 60
     matrix: spectra
     batch_size: 64
 trainer:
   accelerator: auto
-  max_epochs: 10
+  max_epochs: 8
   gradient_clip_val: 1.0
   default_root_dir: runs/ista-nonnegative

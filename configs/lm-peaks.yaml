@@ -9,11 +9,11 @@ data:
   init_args:
     peaks: 3
     points: 96
-    snr: 40
+    snr: 60
     start_error: 0.5
-    batch_size: 128
+    batch_size: 256
 trainer:
   accelerator: auto
-  max_epochs: 6
+  max_epochs: 4
   gradient_clip_val: 1.0
   default_root_dir: runs/lm-peaks

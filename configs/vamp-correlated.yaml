@@ -14,6 +14,6 @@ data:
     batch_size: 64
 trainer:
   accelerator: auto
-  max_epochs: 8
+  max_epochs: 3
   gradient_clip_val: 1.0
   default_root_dir: runs/vamp-correlated

@@ -39,7 +39,7 @@ OUTSIDE = {
         {"activity": 0.15},
         _SMALL,
     ],
-    "ista-nonnegative": [_USGS, {"activity": 0.05}, {"snr": 25}, {"matrix": "gaussian"}, _SMALL],
+    "ista-nonnegative": [_USGS, {"activity": 0.05}, {"snr": 30}, {"matrix": "gaussian"}, _SMALL],
     "relative-newton-spiky": [{"sources": 16}, {"samples": 300}, {"activity": 0.6}, {"snr": 30}],
     "nonnegative-ica": [
         {"sources": 3},
@@ -50,7 +50,7 @@ OUTSIDE = {
     "lm-peaks": [
         {"peaks": 1},
         {"peaks": 6},
-        {"snr": 20},
+        {"snr": 30},
         {"start_error": 0.1},
         {"start_error": 1.0},
     ],

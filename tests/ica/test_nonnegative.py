@@ -25,7 +25,9 @@ def test_the_papers_plain_method_reaches_the_same_minimum():
 
 def test_the_negativity_never_rises():
     x = torch.randn(5, 5).double() @ torch.rand(5, 1000).double()
-    negativity = ts.NonNegativeICA().solve(x, history=True).history.clamp(max=0).square().sum((1, 2))
+    negativity = (
+        ts.NonNegativeICA().solve(x, history=True).history.clamp(max=0).square().sum((1, 2))
+    )
     assert (negativity.diff() < 1e-10).all()
 
 

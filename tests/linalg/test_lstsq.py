@@ -14,7 +14,9 @@ def reference(A, y):
 
 
 @every_method
-@pytest.mark.parametrize(("n", "p", "rank"), [(9, 4, 4), (4, 4, 4), (4, 9, 4), (9, 5, 3), (4, 9, 2)])
+@pytest.mark.parametrize(
+    ("n", "p", "rank"), [(9, 4, 4), (4, 4, 4), (4, 9, 4), (9, 5, 3), (4, 9, 2)]
+)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_gives_the_minimum_norm_answer_and_its_gradient(method, n, p, rank, dtype):
     left, right = torch.randn(n, n, rank, dtype=dtype), torch.randn(n, rank, p, dtype=dtype)
@@ -53,7 +55,9 @@ def test_weights_and_ridge_match_the_normal_equations(method):
     blocks, each = root @ root.mT, torch.rand(6).double()
     full = torch.block_diag(*blocks)
     for weight, matrix in [(each, each.diag()), (blocks, full), (full, full)]:
-        expected = torch.linalg.solve(A.T @ matrix @ A + 0.3 * torch.eye(3).double(), A.T @ matrix @ y)
+        expected = torch.linalg.solve(
+            A.T @ matrix @ A + 0.3 * torch.eye(3).double(), A.T @ matrix @ y
+        )
         torch.testing.assert_close(ts.lstsq(A, y, method, weight=weight, ridge=0.3), expected)
 
 

@@ -117,7 +117,9 @@ def test_a_supplied_jacobian_is_used_and_a_wrong_one_reported():
 )
 def test_large_batches_take_the_fast_jacobian_only_where_it_is_right(function, fast, monkeypatch):
     y, verdicts, judge = observed(300), [], jacobians.is_pointwise
-    monkeypatch.setattr(jacobians, "is_pointwise", lambda *a: verdicts.append(judge(*a)) or verdicts[0])
+    monkeypatch.setattr(
+        jacobians, "is_pointwise", lambda *a: verdicts.append(judge(*a)) or verdicts[0]
+    )
     start = START + 0.1
     together = ts.LevenbergMarquardt()(function, start[None], T[None], y)
     assert verdicts == [fast]
@@ -137,7 +139,9 @@ def test_many_parameters(solver):
 )
 def test_implicit_gradients_reach_data_weights_bounds_and_closures(solver, loss):
     t = torch.tensor(T)
-    leaves = [torch.tensor(v, dtype=t.dtype).requires_grad_() for v in (observed(), 1 + T**2, 1.7, 1.1)]
+    leaves = [
+        torch.tensor(v, dtype=t.dtype).requires_grad_() for v in (observed(), 1 + T**2, 1.7, 1.1)
+    ]
 
     def fit(y, weight, most, stretch, **options):
         upper = torch.stack([most, *[most + 9] * 3])

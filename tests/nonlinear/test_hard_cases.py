@@ -101,7 +101,9 @@ def test_integer_data_serve_as_measurements(dtype):
 
 def test_integer_data_serve_as_indices():
     groups, y = torch.tensor([0, 1, 0, 1]), vector(1, 10, 3, 20)
-    found = ts.GaussNewton()(lambda p, groups, y, power: p[groups] ** power - y, [1, 1], groups, y, 1)
+    found = ts.GaussNewton()(
+        lambda p, groups, y, power: p[groups] ** power - y, [1, 1], groups, y, 1
+    )
     torch.testing.assert_close(found, vector(2, 15))
 
 

@@ -1,6 +1,7 @@
 """`torchsep fit`, `validate` and `test`, on LightningCLI."""
 
 import json
+import logging
 import warnings
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,10 @@ from torchsep.training.data import DrawnData
 def run(command: str, arguments: list[str]) -> None:
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
     warnings.filterwarnings("ignore", module="lightning|jsonargparse", category=FutureWarning)
-    warnings.filterwarnings("ignore", message=".*args parameter is intended to run from within")
+    warnings.filterwarnings(
+        "ignore", message=".*(args parameter is intended|exists and is not empty)"
+    )
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_not_an_advert)
     _Training(
         UnrolledModule,
         DrawnData,
@@ -44,6 +48,10 @@ def run(command: str, arguments: list[str]) -> None:
         auto_configure_optimizers=False,
         load_from_checkpoint_support=False,
     )
+
+
+def _is_not_an_advert(record: logging.LogRecord) -> bool:
+    return "Tip:" not in record.getMessage()
 
 
 def _with_configs_read(arguments: list[str]) -> list[str]:

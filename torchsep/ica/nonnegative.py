@@ -40,8 +40,9 @@ class NonNegativeICA(ICASolver[_State]):
 
     Shapes: `x (..., channels, time)`, result `(..., components, time)`.
 
-    Learnable per layer: the `step` (over-relaxation), a factor on the `momentum`, and the
-    `softness`: how far above zero a value still counts as negative, classically 0.
+    Learnable per layer: the `step` (over-relaxation), a factor on the `momentum`, and a softer
+    negativity: a value counts as negative below `softness * (its source's mean - depth)`. The
+    classical `softness` is 0; near 1 many more samples take part, which speeds the first steps.
 
     Sources: Ouedraogo, Souloumiac and Jutten, "Non-negative independent component analysis
     algorithm based on 2D Givens rotations and a Newton optimization", LVA/ICA 2010, which also
@@ -75,7 +76,11 @@ class NonNegativeICA(ICASolver[_State]):
         self.momentum = checks.flag("momentum", momentum)
 
     def _knobs(self, index: int) -> dict[str, Knob]:
-        knobs: dict[str, Knob] = {"step": Positive(1.0), "softness": Free(0.0)}
+        knobs: dict[str, Knob] = {
+            "step": Positive(1.0),
+            "softness": Free(0.0),
+            "depth": Positive(1.0),
+        }
         return {**knobs, "momentum": Positive(1.0)} if self.momentum else knobs
 
     def _start(self, problem: Whitened) -> _State:
@@ -91,7 +96,8 @@ class NonNegativeICA(ICASolver[_State]):
         return _State(rotation, torch.zeros_like(rotation), zero, zero + 1, zero + 1)
 
     def _step(self, problem: Whitened, state: _State, layer: Layer) -> _State:
-        z, live, margin = problem.z, problem.whitening.live, layer["softness"]
+        live, mean = problem.whitening.live, problem.z.mean(2, keepdim=True)
+        z, margin = problem.z - layer["softness"] * mean, -layer["softness"] * layer["depth"]
         ahead = state.rotation
         if self.momentum:
             share = layer["momentum"] * state.age / (state.age + 2)
@@ -113,10 +119,13 @@ class NonNegativeICA(ICASolver[_State]):
             # Once rounding hides the cost's changes, the angles show whether momentum helps.
             onward = taken & ((after < before - rounding) | (error < state.error)) & self.momentum
         whole = rotation @ state.rotation.mT
+        rotation = choose(taken, rotation, state.rotation)
+        # No rotation need be spent on turning a source whose mean is negative upside down.
+        signs = 1 - 2 * (rotation @ mean < 0)
         failed = ~taken & (state.age == 0)
         return _State(
-            choose(taken, rotation, state.rotation),
-            0.5 * (whole - whole.mT),
+            signs * rotation,
+            0.5 * (whole - whole.mT) * signs * signs.mT,
             torch.where(onward, state.age + 1, 0.0),
             (state.caution * torch.where(failed, 0.5, 1.25)).clamp(1e-3, 1),
             error,

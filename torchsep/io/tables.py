@@ -107,7 +107,7 @@ def _data_rows(rows: Iterator[Row], layout: Layout, path: Path, notes: list[str]
     footer: list[Row] = []
     for row in rows:
         cells = row.cells
-        if is_comment(row) or cells in layout.headers:
+        if is_comment(row) or (cells in layout.headers and not numbers.is_number(cells[-1])):
             continue
         remark = len(cells) == 1 < width and not numbers.is_number(cells[0])
         if remark or cells[0].lower().rstrip(":") in _SUMMARIES:

@@ -1,0 +1,27 @@
+import re
+import sys
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from torchsep.cli import demo_scenes
+
+
+def test_the_demo_shows_real_gains_and_keeps_an_earlier_figure(torchsep):
+    Path("torchsep-demo.png").write_text("earlier")
+    printed = torchsep("demo")
+
+    def figure(label):
+        return float(re.search(rf"{label} +(-?\d+\.\d)", printed)[1])
+
+    assert figure("EMMAP") > figure("support") - 3
+    assert figure("training steps") < figure("untrained") - 3
+    assert figure("separated") > 60
+    assert Path("torchsep-demo.png").read_text() == "earlier"
+    assert Path("torchsep-demo-2.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_without_scikit_image_the_photographs_are_skipped(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "skimage", None)
+    demo_scenes._separate_photographs(Figure())
+    assert "[images] extra" in capsys.readouterr().out

@@ -1,0 +1,155 @@
+import csv
+import datetime
+
+import numpy as np
+import openpyxl
+import pytest
+
+from torchsep.io import tables
+from torchsep.io.common import Choices
+from torchsep.io.inputs import read_matrix
+
+VALUES = np.array([[0.5, -1.25], [1234.5, 2], [-3, 0.125], [7.75, -0.5], [2, 1e-5]])
+CLEAN = "left,right\n0.5,-1.25\n1234.5,2\n-3,0.125\n7.75,-0.5\n2,1e-05\n"
+ROWS = CLEAN.splitlines()
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def with_first(cells):
+    return "".join(f"{cell},{row}\n" for cell, row in zip(cells, ROWS, strict=True))
+
+
+def read(tmp_path, content, name="table.csv", signals=True, **choices):
+    path, notes = tmp_path / name, []
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return tables.read_table(path, Choices(**choices), notes, signals=signals), " ".join(notes)
+
+
+NAMED = {
+    "clean": CLEAN,
+    "utf-8 mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "code page": ("Mesures à 20 °C\n" + CLEAN).encode("cp1252"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "no last newline": CLEAN.strip(),
+    "decimal commas": GERMAN,
+    "declared separator": "sep=;\n" + GERMAN,
+    "thousands": GERMAN.replace("1234", "1.234"),
+    "quoted thousands": CLEAN.replace("1234.5", '"1,234.5"'),
+    "quoted decimal commas": "\n".join(f'"{r}"'.replace(";", '","') for r in GERMAN.split()),
+    "spaces and decimal commas": GERMAN.replace(";", "  "),
+    "aligned": "".join(f"{a:>9}{b:>9}\n" for a, b in (row.split(",") for row in ROWS)),
+    "padded": CLEAN.replace(",", " , "),
+    "minus sign": CLEAN.replace("-3", "\u22123"),
+    "title": "Run 7, second day\n\n" + CLEAN,
+    "settings": "2024\nrate,100\n" + CLEAN,
+    "units": CLEAN.replace("right\n", "right\n[mV],[mV]\n"),
+    "numpy header": "# " + CLEAN.replace(",", " "),
+    "empty rows and columns": "\n,,\n" + "".join(f",{row},\n\n" for row in ROWS),
+    "repeated header": CLEAN.replace("-3", "left,right\n-3"),
+    "footnote": CLEAN + "\nMeasured twice\n",
+}
+LEFT_OUT = {
+    "time": with_first(["Time (s)", 0, 0.1, 0.25, 0.3, 0.4]),
+    "pandas index": with_first(["", 0, 1, 2, 3, 4]),
+    "unnamed axis": with_first(["x", 10, 20, 30, 40, 50]),
+    "dates": with_first(["when", *(f"2024-01-0{day} 10:00" for day in range(1, 6))]),
+    "row names of R": "left,right\n" + with_first("_abcde").split("\n", 1)[1],
+}
+
+
+@pytest.mark.parametrize("form", NAMED | LEFT_OUT)
+def test_a_table_as_people_save_it_reads_as_the_clean_one(form, tmp_path):
+    table, notes = read(tmp_path, (NAMED | LEFT_OUT)[form])
+    np.testing.assert_array_equal(table.values, VALUES)
+    assert table.names == ["left", "right"]
+    assert ("left out column 1" in notes) == (form in LEFT_OUT)
+
+
+@pytest.mark.parametrize("top", ["", "A title\n", "# a comment, with 2 parts and more, 3\n"])
+def test_without_a_header_no_row_is_lost(top, tmp_path):
+    np.testing.assert_array_equal(read(tmp_path, top + CLEAN.split("\n", 1)[1])[0].values, VALUES)
+
+
+def test_a_long_table_is_read_whole_with_its_late_decimal_commas(tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "_CHUNK_CELLS", 100)
+    values = np.random.default_rng(0).integers(-9, 9, (1500, 2)).astype(float)
+    values[-1] = 0.5
+    text = "0;1\n" + "".join(f"{a:g};{b:g}\n" for a, b in values).replace(".", ",")
+    assert read(tmp_path, "a;b\n" + text[4:])[0].values.tolist() == values.tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1\n0.5,0.25",
+        "s1;s2\n0;1\n0,5;0,25",
+        "0,1\n0,1\n0.5,0.25",
+        ",0,1\n0,0,1\n1,0.5,0.25",
+        ",voice,bass\nleft,0,1\nright,0.5,0.25",
+        "channel,a,b\n1,0,1\n2,0.5,0.25",
+    ],
+)
+def test_a_small_matrix_keeps_its_numbers(text, tmp_path):
+    (tmp_path / "A.CSV").write_text(text)
+    assert read_matrix(tmp_path / "A.CSV", Choices(), [], rows=2).tolist() == [[0, 1], [0.5, 0.25]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CLEAN.replace("7.75", "oops"), r"row 5, column 1 \(left\): 'oops'"),
+        (CLEAN.replace("0.5,-1.25", "0.5,x"), "row 2, column 2"),
+        (CLEAN.replace("0.125", ""), "row 4, column 2.*missing"),
+        (CLEAN.replace("0.125", "NaN"), "row 4, column 2"),
+        (CLEAN.replace("0.125", "0,125"), "row 4: 3 cells"),
+        (CLEAN.replace("0.125", "1_0"), "row 4, column 2"),
+        (GERMAN.replace("7,75", "7.75"), "row 5, column 1.*decimal mark"),
+        ("a\tb\n1,234\t12\n2,345\t-7\n", "row 2, column 1.*thousands"),
+        ("a,b\n1,2 mV\n2,3 mV\n", "row 2, column 2"),
+        ("nothing,here\n", "no table of numbers"),
+        (bytes(range(256)) * 2 + b"\0" * 9 + b"x", "neither text"),
+    ],
+)
+def test_a_faulty_or_ambiguous_table_is_refused_with_its_place(text, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, text)
+
+
+def test_choices_settle_what_the_file_leaves_open(tmp_path):
+    text = "а\tб\tв\n1,234\t12\t0\n2,345\t-7\t1\n".encode("cp1251")  # noqa: RUF001
+    table, _ = read(tmp_path, text, decimal=",", encoding="cp1251", columns=["в", "1"])
+    assert table.values.tolist() == [[0, 1.234], [1, 2.345]]
+
+
+def test_a_workbook_reads_as_its_table(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "book.XLSX"
+    book.active.append(["Notes only"])
+    sheet = book.create_sheet("data")
+    for row in (["A title"], [], ["day", "left", "right"]):
+        sheet.append(row)
+    for day, row in enumerate(VALUES.tolist(), 1):
+        sheet.append([datetime.date(2024, 1, day), *row])
+    sheet["B4"] = "0.5"
+    book.save(path)
+    np.testing.assert_array_equal(
+        tables.read_table(path, Choices(), [], signals=True).values, VALUES
+    )
+    book.copy_worksheet(sheet)
+    book.save(path)
+    with pytest.raises(ValueError, match="choose one by name"):
+        tables.read_table(path, Choices(), [], signals=True)
+    assert tables.read_table(path, Choices("data"), [], signals=True).names == ["left", "right"]
+
+
+def test_written_names_stay_text_and_numbers_stay_exact(tmp_path):
+    names = ["=1+1", "+x", "-x", "@x", "\t=x", "a;=1", "12", "plain, é"]
+    values = np.random.default_rng(0).normal(size=(len(names), 2))
+    tables.write_table(tmp_path / "out.csv", values, ["=channel", "a", "b"], names)
+    with (tmp_path / "out.csv").open(encoding="utf-8") as file:
+        first = [row[0] for row in csv.reader(file)]
+    assert first == ["'=channel", "'=1+1", "'+x", "'-x", "'@x", "'=x", "a;'=1", "'12", "plain, é"]
+    np.testing.assert_array_equal(read_matrix(tmp_path / "out.csv", Choices(), []), values)

@@ -1,0 +1,129 @@
+import numpy as np
+import pytest
+import torch
+from lightning import Trainer
+
+import torchsep as ts
+from tests.problems import gaussian_matrix, oracle, sparse_sources, spiky
+from torchsep import training
+from torchsep.io.configs import read_config
+from torchsep.training import ExampleData, MixtureData, SparseData, UnrolledModule
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+
+OTHER_SIZES = {
+    "SparseData": {"observations": 30, "sources": 50, "activity": 0.25},
+    "MixtureData": {"sources": [2, 4], "samples": 200},
+    "PeakData": {"peaks": [1, 2], "points": 20},
+}
+
+
+def fit(module, data, steps, **options):
+    """The validation metrics before and after."""
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
+    trainer = Trainer(accelerator="cpu", max_steps=steps, gradient_clip_val=1.0, **quiet, **options)
+    before = trainer.validate(module, data, verbose=False)[0]
+    trainer.fit(module, data)
+    return before, trainer.validate(module, data, verbose=False)[0]
+
+
+@pytest.mark.parametrize("name", ts.list_pretrained())
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_every_config_stays_finite_at_other_sizes(name, precision):
+    config = read_config(name)
+    kind, arguments = config["data"]["class_path"], config["data"]["init_args"]
+    small = OTHER_SIZES[kind] | {"batch_size": 8, "evaluation_batches": 1}
+    module = UnrolledModule(**config["model"])
+    _, after = fit(module, getattr(training, kind)(**arguments | small), 5, precision=precision)
+    assert np.isfinite(list(after.values())).all()
+    weights = torch.cat(list(module.parameters()))
+    assert weights.isfinite().all()
+    assert weights.any()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"loss": "all"}, {"grow_every": 5, "average": "decibels"}], ids=str
+)
+def test_training_improves_the_users_own_net(options):
+    net, data = ts.ISTA().unroll(5), SparseData(30, 50, batch_size=32, evaluation_batches=2)
+    before, after = fit(UnrolledModule.from_solver(net, learning_rate=0.1, **options), data, 50)
+    assert after["val_nmse"] < before["val_nmse"] - 3
+    assert net.schedule.step.all()
+
+
+def test_growth_leaves_later_layers_untouched():
+    module = UnrolledModule("ISTA", 4, grow_every=3)
+    fit(module, SparseData(10, 20, evaluation_batches=1), 6)
+    assert (module.net.schedule.step != 0).tolist() == [True, True, False, False]
+
+
+def test_lista_learns_one_fixed_matrix():
+    data = SparseData(20, 30, fresh_matrix=False, evaluation_batches=2)
+    assert torch.equal(data.draw("train", 0).A, data.draw("test", 5).A)
+    module = UnrolledModule("ISTA", 3, {"matrix": "learned", "shape": (20, 30)})
+    before, after = fit(module, data, 100)
+    assert after["val_nmse"] < before["val_nmse"] - 6
+
+
+def test_sparse_data_are_what_they_say():
+    batch = SparseData(40, 80, 0.2, nonnegative=True, snr=20, condition=50, batch_size=500).draw(
+        "val", 0
+    )
+    clean = batch.sources @ batch.A.T
+    assert torch.linalg.cond(batch.A) == pytest.approx(50, rel=1e-3)
+    assert (batch.sources > 0).float().mean() == pytest.approx(0.2, abs=0.01)
+    assert batch.sources.min() == 0
+    assert ts.metrics.nmse(batch.x, clean) == pytest.approx(-20, abs=0.3)
+    few = SparseData(40, 80).draw("val", 0)
+    torch.testing.assert_close(
+        few.oracle(), oracle(few.x, few.A, few.sources, 0), rtol=0, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("distribution", ["spiky", "nonnegative-spiky", "uniform", "exponential"])
+def test_mixture_sources_have_unit_variance(distribution):
+    batch = MixtureData(3, 5000, distribution).draw("val", 0)
+    assert batch.sources.var() == pytest.approx(1, abs=0.03)
+    assert (batch.sources.min() >= 0) == (distribution != "spiky")
+    torch.testing.assert_close(batch.x, batch.mixing @ batch.sources)
+
+
+def test_the_seed_changes_training_batches_only_and_splits_differ():
+    one, other = (SparseData([5, 9], 12, seed=seed) for seed in (1, 2))
+    assert torch.equal(one.draw("val", 3).A, other.draw("val", 3).A)
+    keys = [
+        (one, "train", 0),
+        (other, "train", 0),
+        (one, "train", 1),
+        (one, "val", 0),
+        (one, "test", 0),
+    ]
+    assert len({float(data.draw(*key).A[0, 0]) for data, *key in keys}) == len(keys)
+    assert {len(batch.A) for batch in one.train_dataloader()} == {5, 6, 7, 8, 9}
+
+
+def test_the_users_dictionary_comes_from_a_file(tmp_path):
+    (tmp_path / "atoms.csv").write_text("a;b;c\n1,5;0;2\n0;1;-1\n", encoding="utf-16")
+    batch = SparseData(dictionary=str(tmp_path / "atoms.csv")).draw("train", 0)
+    assert batch.A.tolist() == [[1.5, 0, 2], [0, 1, -1]]
+
+
+def test_the_users_examples_train_and_stay_in_their_splits(tmp_path):
+    path, matrix = str(tmp_path / "examples.npz"), gaussian_matrix(20, 30)
+    x, sources = spiky(matrix, 200)
+    np.savez(path, x=x, A=matrix, sources=sources)
+    data = ExampleData(path, batch_size=200)
+    seen = [set(data.draw(split, 0).x[:, 0].tolist()) for split in ("train", "val", "test")]
+    assert [len(part) for part in (*seen, set.union(*seen))] == [160, 20, 20, 200]
+    before, after = fit(UnrolledModule("ISTA", 4, learning_rate=0.1), data, 30)
+    assert after["val_nmse"] < before["val_nmse"] - 2
+
+    sources, mixing = sparse_sources(10, 3, 500), torch.randn(10, 3, 3).double()
+    np.savez(path, x=mixing @ sources, A=mixing, sources=sources)
+    assert (
+        fit(UnrolledModule("RelativeNewtonICA", 14), ExampleData(path), 1)[1]["val_interference"]
+        < -40
+    )
+    np.savez(path, x=x, A=matrix.T, sources=sources)
+    with pytest.raises(ValueError, match="they must be"):
+        ExampleData(path)
