@@ -11,9 +11,9 @@ data:
     activity: 0.1
     snr: 40
     condition: 100
-    batch_size: 64
+    batch_size: 128
 trainer:
   accelerator: auto
-  max_epochs: 3
+  max_epochs: 6
   gradient_clip_val: 1.0
   default_root_dir: runs/vamp-correlated

@@ -47,6 +47,9 @@ NAMED = {
     "title": "Run 7, second day\n\n" + CLEAN,
     "settings": "2024\nrate,100\n" + CLEAN,
     "units": CLEAN.replace("right\n", "right\n[mV],[mV]\n"),
+    "no units": CLEAN.replace("right\n", "right\n-,-\n"),
+    "full width": CLEAN.replace("0.5", "\uff10\uff0e\uff15"),
+    "an empty named column": CLEAN.replace("right", "right,spare"),
     "numpy header": "# " + CLEAN.replace(",", " "),
     "empty rows and columns": "\n,,\n" + "".join(f",{row},\n\n" for row in ROWS),
     "repeated header": CLEAN.replace("-3", "left,right\n-3"),
@@ -103,6 +106,8 @@ def test_a_small_matrix_keeps_its_numbers(text, tmp_path):
     [
         (CLEAN.replace("7.75", "oops"), r"row 5, column 1 \(left\): 'oops'"),
         (CLEAN.replace("0.5,-1.25", "0.5,x"), "row 2, column 2"),
+        (CLEAN.replace("7.75", "#DIV/0!"), "row 5, column 1"),
+        (CLEAN.replace("0.5,-1", "#VALUE!,-1"), "row 2, column 1"),
         (CLEAN.replace("0.125", ""), "row 4, column 2.*missing"),
         (CLEAN.replace("0.125", "NaN"), "row 4, column 2"),
         (CLEAN.replace("0.125", "0,125"), "row 4: 3 cells"),

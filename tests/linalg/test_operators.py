@@ -31,6 +31,17 @@ def test_convolution_is_scipys_and_its_adjoint_fits(taps, dtype):
     )
 
 
+@pytest.mark.parametrize("padding", ["zeros", "circular"])
+def test_ista_on_a_convolution_equals_ista_on_its_matrix(padding):
+    kernels = torch.randn(2, 3, 5).double() * torch.tensor([[0.1], [1], [5]])
+    operator, x = ts.Convolution(kernels, padding), torch.randn(2, 50).double()
+    matrix = operator(torch.eye(150).double().reshape(150, 3, 50)).flatten(1).T
+    solver = ts.ISTA(relative_penalty=0.1, continuation=False)
+    torch.testing.assert_close(
+        solver(x, operator).flatten(), solver(x.flatten(), matrix), atol=1e-5, rtol=0
+    )
+
+
 def test_circular_convolution_wraps_around():
     kernel, image = np.random.default_rng(0).normal(size=(3, 5)), np.arange(56.0).reshape(7, 8)
     blurred = ts.Convolution(kernel[None, None], padding="circular")(image[None])

@@ -15,6 +15,8 @@ from torchsep.io.text import GUESSED, detect_encoding, open_text
 MOST_BYTES = 2**32
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SNIFFED_LINES = 400
+# East Asian keyboards type digits and signs at full width.
+_NARROW = {ord(sign) + 0xFEE0: sign for sign in "0123456789.+-"}
 _PADDING = " \t\u00a0\u200b\ufeff\x1a\0"
 
 
@@ -102,7 +104,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str
 
 def _tidy(rows: Iterable[tuple[int, list[str]]]) -> Iterator[Row]:
     for number, cells in rows:
-        cells = [cell.strip(_PADDING) for cell in cells]
+        cells = [(c if c.isascii() else c.translate(_NARROW)).strip(_PADDING) for c in cells]
         while cells and not cells[-1]:
             cells.pop()
         if cells:

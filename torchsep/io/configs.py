@@ -1,5 +1,6 @@
 """Training configs, however an editor saved them."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -25,17 +26,22 @@ def read_config(name: str) -> dict[str, Any]:
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"{path} is too large for a config: the limit is {_MOST_BYTES:,} bytes")
     with open_text(path, detect_encoding(path)) as file:
-        # Text pasted from a page brings no-break spaces; YAML forbids tabs as indentation.
+        # Text pasted from a page brings no-break spaces, and Markdown's fences.
         text = file.read().replace("\u00a0", " ").replace("\ufeff", "").rstrip("\x1a\0")
-    try:
-        config = yaml.load(text.expandtabs(4), _UniqueKeys)
-    except yaml.YAMLError as error:
-        raise ValueError(
-            f"{path} is not valid YAML: {error}".replace(' in "<unicode string>"', "")
-        ) from None
+    config = _parse(re.sub(r"^```.*$", "", text, flags=re.MULTILINE), path)
     if not isinstance(config, dict):
         raise ValueError(f"{path} must hold the sections model, data and trainer")
     return config
+
+
+def _parse(text: str, path: Path) -> Any:
+    # YAML forbids tabs as indentation; beside spaces, only one width will make sense of them.
+    for width in (2, 4, 8):
+        try:
+            return yaml.load(text.expandtabs(width), _UniqueKeys)
+        except yaml.YAMLError as error:
+            cause = str(error).replace(' in "<unicode string>",', "")
+    raise ValueError(f"{path} is not valid YAML: {cause}")
 
 
 class _UniqueKeys(yaml.SafeLoader):

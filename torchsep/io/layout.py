@@ -15,6 +15,8 @@ _INDEX_NAME = re.compile(
     r"(?:[ _.]?(?:s|ms|us|sec|no|nr|number|index|id|stamp))?\.?\s*(?:[(\[/].*)?",
     re.IGNORECASE,
 )
+# A spreadsheet's error value, or a label such as #3.
+_NOT_A_COMMENT = re.compile(r"#N/[AV]|#[A-Z0-9/]+[!?]|#\d+")
 # Over this many samples, no mixture of signals rises without ever falling.
 _STEADY_ROWS = 32
 
@@ -51,11 +53,14 @@ def cell_at(cells: list[str], column: int) -> str:
 
 
 def is_comment(row: Row) -> bool:
-    return row.cells[0].startswith(("#", "%", "//")) and not row.cells[0].startswith("#N/A")
+    return row.cells[0].startswith(("#", "%", "//")) and not _NOT_A_COMMENT.fullmatch(row.cells[0])
 
 
-def find_layout(rows: list[Row], expected_rows: int | None) -> Layout | None:
-    """None if there are no numbers. `expected_rows` settles whether `0, 1, 2` is a header."""
+def find_layout(rows: list[Row], expected_rows: int | None, spaced: bool) -> Layout | None:
+    """None if there are no numbers. `expected_rows` settles whether `0, 1, 2` is a header.
+
+    `spaced` says that spaces divide the cells.
+    """
     holding = [
         row.cells for row in rows if not is_comment(row) and any(map(numbers.is_number, row.cells))
     ]
@@ -80,7 +85,7 @@ def find_layout(rows: list[Row], expected_rows: int | None) -> Layout | None:
         """A title, a setting or names, as against a row of data with a fault in it."""
         cells = [cell_at(row.cells, column) for column in numeric]
         text = [not numbers.is_number(cell) and not numbers.is_missing(cell) for cell in cells]
-        if is_comment(row) or (any(text) and not any(filled(row))):
+        if is_comment(row) or (not any(filled(row)) and (any(text) or "-" in cells)):
             return True
         short = len(row.cells) < width
         if text[0]:
@@ -112,7 +117,8 @@ def find_layout(rows: list[Row], expected_rows: int | None) -> Layout | None:
             cells = cells if cells[0] or len(cells) == width else cells[1:]
         if len(cells) == width - 1 > 1 and not headers:
             cells = ["", *cells]  # R gives its row names no heading
-        if len(cells) != width:
+        # A named last column may be empty, but a title has words to spare as well.
+        if len(cells) != width and (headers or spaced or len(cells) < width or is_comment(row)):
             break
         headers.insert(0, cells)
     return Layout(first, headers, numeric, labels)

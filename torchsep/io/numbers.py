@@ -27,7 +27,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in _MISSING or (cell[0] == "#" and cell[-1] in "!?")
 
 
 def parse(cell: str, decimal: str) -> float | None:

@@ -41,7 +41,7 @@ def read_table(
     else:
         cells = text_cells(path, choices.encoding, notes)
     head = list(itertools.islice(cells.rows, _LAYOUT_ROWS))
-    layout = find_layout(head, rows)
+    layout = find_layout(head, rows, cells.delimiter == " ")
     if layout is None:
         raise ValueError(f"{path} holds no table of numbers")
 
@@ -52,6 +52,9 @@ def read_table(
     if choices.columns:
         columns = [_find_column(path, layout, wanted) for wanted in choices.columns]
     else:
+        for column in range(max(map(len, layout.headers), default=0)):
+            if layout.name(column) and column not in layout.numeric + layout.labels:
+                notes.append(f"{path}: left out {title(column)}, which is empty")
         for column in layout.labels:
             sample = next(c for row in head[::-1] if (c := cell_at(row.cells, column)))
             if re.fullmatch(r"[-+$€£(]*[\d.,]+\s*[^\d\s]{0,3}", sample) and column > 0:

@@ -18,7 +18,8 @@ _FORMAT_VERSION = 1
 
 def solver_class(name: str) -> type[Solver]:
     """One of the library's solvers by name. A file can never name any other code."""
-    found = getattr(torchsep, name) if name in torchsep.__all__ else None
+    known = {public.lower(): public for public in torchsep.__all__}.get(str(name).lower())
+    found = getattr(torchsep, known) if known else None
     if not (isinstance(found, type) and issubclass(found, Solver)) or found is Solver:
         raise ValueError(f"{name!r} is not one of torchsep's solvers")
     return found
@@ -27,9 +28,12 @@ def solver_class(name: str) -> type[Solver]:
 def describe(solver: Solver) -> tuple[str, dict[str, Any]]:
     """The class name and the options from which `solver` can be built again."""
     name = type(solver).__name__
-    if name not in torchsep.__all__ or getattr(torchsep, name) is not type(solver):
+    if (
+        name not in torchsep.__all__
+        or type(solver) is Solver
+        or getattr(torchsep, name) is not type(solver)
+    ):
         raise TypeError(f"{name} is not one of torchsep's solvers; store its state_dict instead")
-    solver_class(name)
     return name, solver._options()
 
 

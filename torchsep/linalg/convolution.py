@@ -8,11 +8,14 @@ from torch.nn import functional
 
 from torchsep.core import checks, safe
 from torchsep.core.tensors import TensorLike, as_floating
+from torchsep.linalg import factor
 from torchsep.linalg.maps import LinearMap
 from torchsep.linalg.operator import Bound, Operator, flattened
 
 # Direct convolution needs time, and in float64 memory, in proportion to the number of taps.
 _DIRECT_TAPS = 128
+# Frequencies per tap at which the gain is sought.
+_OVERSAMPLING = 8
 
 
 class Convolution(Operator):
@@ -59,6 +62,7 @@ class Convolution(Operator):
             kernels.shape[0] * positions,
             norms.detach().to(filters.dtype),
             norms,
+            filters.squared_norm,
         )
         x = x.to(filters.dtype).reshape(-1, flat.rows)
         return Bound(flat, x, filters.batch_shape, filters.source_shape, precision)
@@ -113,6 +117,15 @@ class _Filters:
         widths = [w for a in self.axes[::-1] for w in (centre[a], taps[a] - 1 - centre[a])]
         correlate = (functional.conv1d, functional.conv2d)[len(self.size) - 1]
         return correlate(functional.pad(data, widths), self.kernels.transpose(0, 1))
+
+    def squared_norm(self, divisors: Tensor) -> Tensor:
+        """The peak gain over frequency, with the columns divided by `(1, atoms * positions)`."""
+        least = divisors.reshape(self.kernels.shape[1], -1).amin(1)
+        kernels = self.kernels / least.reshape(-1, *[1] * len(self.axes))
+        grid = [min(self.period[axis], _OVERSAMPLING * kernels.shape[axis]) for axis in self.axes]
+        response = torch.fft.fftn(kernels, grid, self.axes).flatten(2).permute(2, 0, 1)
+        wide = response if response.shape[1] <= response.shape[2] else response.mH
+        return factor.eigenvalue_bound(wide @ wide.mH).amax(0, keepdim=True)
 
     def _transform(self, signal: Tensor) -> Tensor:
         transform = torch.fft.fftn if self.dtype.is_complex else torch.fft.rfftn

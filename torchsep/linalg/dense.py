@@ -42,6 +42,7 @@ class Dense(LinearMap):
         copied = much_used and self.shared and matrix.numel() <= _TRANSPOSED_COPY
         self._transposed = matrix.mT.contiguous() if copied else matrix.mT
         self._memo: dict[Any, Any] = {}
+        self._norm_bound = None
 
     def _take(self, index: Tensor | slice) -> "Dense":
         return self if self.shared else Dense(take(self.matrix, index))

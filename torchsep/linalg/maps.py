@@ -12,7 +12,7 @@ from torchsep.core.tensors import real_dtype
 Derived = TypeVar("Derived")
 
 _POWER_STEPS = 30
-# Power iteration approaches the norm from below.
+# Power iteration, like a grid of frequencies, approaches the norm from below.
 _POWER_MARGIN = 1.05
 
 
@@ -25,6 +25,8 @@ class LinearMap:
         rows: The length of an observation.
         like: A `(1, columns)` tensor with the sources' dtype and device.
         column_norms: The columns' norms, shape `(1, columns)`, where they are known.
+        norm_bound: Gives `squared_norm` of the map with its columns divided by the argument, where
+            there is a quicker way than power iteration.
     """
 
     def __init__(
@@ -34,8 +36,10 @@ class LinearMap:
         rows: int,
         like: Tensor,
         column_norms: Tensor | None = None,
+        norm_bound: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         self._forward, self._adjoint, self._column_norms = forward, adjoint, column_norms
+        self._norm_bound = norm_bound
         self.rows, self.columns, self.like = rows, like.shape[-1], like
 
     def apply(self, sources: Tensor) -> Tensor:
@@ -57,12 +61,14 @@ class LinearMap:
 
     def divided(self, norms: Tensor) -> "LinearMap":
         """This map with its columns divided by `norms`."""
+        bound = self._norm_bound
         return LinearMap(
             lambda sources: self.apply(sources / norms),
             lambda data: self.adjoint(data) / norms,
             self.rows,
             self.like,
             norms.new_ones(1, 1) if self._column_norms is None else self._column_norms / norms,
+            None if bound is None else lambda further: bound(norms * further),
         )
 
     def normalised(self) -> tuple["LinearMap", Tensor]:
@@ -86,6 +92,8 @@ class LinearMap:
 
     def squared_norm(self) -> Tensor:
         """Slightly more than the largest squared singular value, shape `(1 or batch, 1)`."""
+        if self._norm_bound is not None:
+            return _POWER_MARGIN * self._norm_bound(torch.ones_like(self.like.real))
         vector = probe(self.like)
         size = safe.rms(vector)
         for _ in range(_POWER_STEPS):

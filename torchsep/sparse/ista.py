@@ -71,6 +71,7 @@ class ISTA(SparseSolver[_Problem, _State]):
         groups: Penalise the Euclidean norms of groups: a size, for consecutive sources, or a
             label for each source.
         momentum: Use Nesterov momentum, restarted whenever it points uphill.
+        continuation: Start with a higher threshold, which saves steps at a small penalty.
         matrix: See above.
         shape: The `(n, m)` of `A`, which "learned" needs.
         step: The step size, as a multiple of `1 / |A|^2`.
@@ -87,6 +88,7 @@ class ISTA(SparseSolver[_Problem, _State]):
         nonnegative: bool = False,
         groups: int | Sequence[int] | None = None,
         momentum: bool = True,
+        continuation: bool = True,
         matrix: Literal["adjoint", "analytic", "learned"] = "adjoint",
         shape: Sequence[int] | None = None,
         step: float = 1.0,
@@ -105,6 +107,7 @@ class ISTA(SparseSolver[_Problem, _State]):
                 "groups", groups, int(sized)
             )
         self.momentum = checks.flag("momentum", momentum)
+        self.continuation = checks.flag("continuation", continuation)
         self.matrix = checks.choice("matrix", matrix, ("adjoint", "analytic", "learned"))
         self.shape = None if shape is None else checks.integers("shape", shape, least=1)
         if len(self.shape or ()) != (2 if matrix == "learned" else 0):
@@ -174,10 +177,13 @@ class ISTA(SparseSolver[_Problem, _State]):
             offsets = self.matrices[layer.index].to(problem.peak)
             descent = descent + times(residual, offsets[None]) / A.rows**0.5
 
-        if self.matrix == "analytic":
-            extra, selection = 2 * safe.sqrt(safe.energy(residual) / A.rows), layer["selection"]
+        if not self.continuation:
+            extra = torch.zeros_like(problem.peak)
+        elif self.matrix == "analytic":
+            extra = 2 * safe.sqrt(safe.energy(residual) / A.rows)
         else:
-            extra, selection = _FIRST_EXTRA * _FADING**layer.index * problem.peak, None
+            extra = _FIRST_EXTRA * _FADING**layer.index * problem.peak
+        selection = layer.values.get("selection")
         threshold = (layer["threshold"] * step) * (problem.weights + extra)
         sources = problem.penalty.shrink(torch.addcmul(point, step, descent), threshold, selection)
 

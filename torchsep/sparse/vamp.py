@@ -57,7 +57,8 @@ class VAMP(SpikySolver[_Problem, _State]):
     Shapes: `x (..., n)`, `A (n, m)` or `(..., n, m)`, result `(..., m)`.
 
     Learnable per layer: the `damping`; the denoiser's `threshold` (a shift of its log-odds) and
-    factors on its `variance` and `prior` variance; and a factor on the `correction` `b`.
+    factors on its `variance` and `prior` variance; and factors on the `correction` `b`, and on the
+    linear stage's `noise` and `message` variances.
 
     Source: Rangan, Schniter and Fletcher, "Vector approximate message passing", 2019.
 
@@ -100,6 +101,8 @@ class VAMP(SpikySolver[_Problem, _State]):
             "threshold": Free(0.0),
             "variance": Positive(1.0),
             "prior": Positive(1.0),
+            "noise": Positive(1.0),
+            "message": Positive(1.0),
             "correction": Positive(1.0),
         }
 
@@ -134,7 +137,7 @@ class VAMP(SpikySolver[_Problem, _State]):
         least = (4 * epsilon(eigenvalues)) ** 2
         residual = problem.x - A.apply(state.message)
         noise = self._noise(problem, state, residual).clamp(min=least)
-        shift = noise / state.message_variance
+        shift = layer["noise"] * noise / state.message_variance
         inverse = 1 / (eigenvalues + shift)
         resolved = safe.inner(eigenvalues, inverse) + least
         unresolved = shift * inverse.sum(1, keepdim=True) + (A.columns - A.rows)
@@ -158,7 +161,7 @@ class VAMP(SpikySolver[_Problem, _State]):
         damping = layer["damping"] * caution
         message = torch.addcmul(sources, slope / (1 - slope), sources - seen)
         message = torch.addcmul(state.message, damping, message - state.message)
-        deviation = (blur * slope / (1 - slope) + least).sqrt()
+        deviation = (layer["message"] * blur * slope / (1 - slope) + least).sqrt()
         message_variance = torch.lerp(state.message_variance.sqrt(), deviation, damping).square()
 
         activity, source_variance = state.activity, state.source_variance

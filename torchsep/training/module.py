@@ -62,7 +62,7 @@ class UnrolledModule(LightningModule):
         # The checked values are plain ones, which load with weights_only=True.
         self.save_hyperparameters(
             {
-                "solver": solver,
+                "solver": type(self.net).__name__,
                 "layers": self.net.max_iter,
                 "options": {name: getattr(classical, name) for name in options or {}},
                 "loss": self.loss,
