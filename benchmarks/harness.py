@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, memory, data and Markdown tables."""
 
+import dataclasses
 import multiprocessing
 import os
 import platform
@@ -11,6 +12,7 @@ from functools import cache
 from pathlib import Path
 
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 RESULTS = Path(__file__).parent / "results"
@@ -58,6 +60,34 @@ def matmul_rate(dtype=torch.float32):
     """The measured floating-point operations per second of a large matrix product."""
     matrix = torch.randn(2048, 2048, dtype=dtype, device=DEVICE)
     return 2 * 2048**3 / timed(lambda: matrix @ matrix, repeats=5)[0]
+
+
+def timed_peer(function, repeats=3):
+    """As `timed`, with the number of BLAS threads, one or all, that suits the peer better."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        alone = timed(function, repeats, warm_up=repeats > 1)
+    return min(alone, timed(function, repeats, warm_up=False), key=lambda timing: timing[0])
+
+
+def matmul_share(function, seconds, dtype=torch.float32):
+    """The share of `matmul_rate` that `function`'s matrix products reach over its whole time."""
+    with FlopCounterMode(display=False) as counter:
+        function()
+    return f"{counter.get_total_flops() / seconds / matmul_rate(dtype):.0%}"
+
+
+def on_device(solver, *arguments):
+    """A call of `solver.solve` on the GPU, if there is one, whose results are on the CPU."""
+    moved = [a.to(DEVICE) if isinstance(a, torch.Tensor) else a for a in arguments]
+
+    def call():
+        solution = solver.solve(*moved)
+        tensors = {name: v.cpu() for name, v in vars(solution).items() if torch.is_tensor(v)}
+        return dataclasses.replace(solution, **tensors)
+
+    return call
 
 
 def hardware():

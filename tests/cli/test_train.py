@@ -103,9 +103,8 @@ def test_a_bad_checkpoint_is_refused(torchsep):
 
 
 def test_the_stored_training_format_still_resumes(torchsep):
-    torchsep(
-        f"fit --config tiny.yaml --trainer.max_epochs 3 --ckpt_path {shutil.copy(FIXTURES / 'training-v1.ckpt', '.')}"
-    )
+    shutil.copy(FIXTURES / "training-v1.ckpt", "old.ckpt")
+    torchsep("fit --config tiny.yaml --trainer.max_epochs 3 --ckpt_path old.ckpt")
     resumed = torch.load("runs/version_0/last.ckpt", weights_only=True)
     assert resumed["global_step"] == resumed["optimizer_states"][0]["state"][0]["step"] == 15
 

@@ -20,6 +20,8 @@ from torchsep.sparse.shrinkage import Penalty, make_penalty
 _FIRST_EXTRA = 0.3
 _FADING = 0.8
 _ANALYTIC_RIDGE = 0.01
+# A gradient step is stable while its size times the curvature stays below this.
+_STABLE = 2.0
 
 
 class _Problem(NamedTuple):
@@ -186,6 +188,8 @@ class ISTA(SparseSolver[_Problem, _State]):
         selection = layer.values.get("selection")
         threshold = (layer["threshold"] * step) * (problem.weights + extra)
         sources = problem.penalty.shrink(torch.addcmul(point, step, descent), threshold, selection)
+        if self.matrix == "analytic" and (self.schedule is not None or self.step > 1):
+            sources = _restrained(A, point, sources, step)
 
         move, correction = sources - state.sources, (sources - point).detach()
         age = torch.where(safe.inner(correction, move.detach()) < 0, 0.0, state.age + 1)
@@ -212,3 +216,13 @@ class ISTA(SparseSolver[_Problem, _State]):
 
         active = (state.sources != 0).to(problem.peak.dtype)
         return state._replace(sources=with_minimum_gradient(state.sources, gradient_at, active))
+
+
+def _restrained(A: LinearMap, point: Tensor, target: Tensor, step: Tensor) -> Tensor:
+    """`target`, or a point on the way to it if the curvature along the way makes `step` unstable.
+
+    Learned steps are long, and would blow up on a dictionary more coherent than training's.
+    """
+    move = target - point
+    excess = safe.divide(step * safe.energy(A.apply(move)), _STABLE * safe.energy(move))
+    return torch.addcmul(target, 1 / excess.clamp(min=1) - 1, move)

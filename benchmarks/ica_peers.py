@@ -1,0 +1,159 @@
+"""Relative Newton beside Picard and FastICA."""
+
+import statistics
+
+import numpy as np
+import torch
+from picard import picard
+from sklearn.decomposition import FastICA
+
+import torchsep as ts
+from benchmarks.harness import (
+    data_dir,
+    matmul_share,
+    on_device,
+    peak_megabytes,
+    table,
+    timed,
+    timed_peer,
+)
+from tests.problems import clips, photographs, si_sdr, sparse_sources, waveforms
+from torchsep.metrics import interference_ratio
+
+
+def by_picard(x, seed=0):
+    """The unmixing matrix and the iterations."""
+    whitening, rotation, _, steps = picard(
+        x, ortho=False, extended=False, random_state=seed, return_n_iter=True
+    )
+    return rotation @ whitening, steps
+
+
+def by_fastica(x, count=None):
+    fit = FastICA(count, random_state=0, whiten_solver="eigh").fit(x.T)
+    return fit.components_, fit.n_iter_
+
+
+def sparse_mixture(length, dtype=torch.float32):
+    mixing = torch.randn(32, 32).double()
+    return mixing, (mixing @ sparse_sources(32, length)).to(dtype)
+
+
+def solve_once(length):
+    on_device(ts.RelativeNewtonICA(), sparse_mixture(length)[1])()
+
+
+def sparse():
+    mixing, x = sparse_mixture(10_000, torch.float64)
+    slowest, (unmixing, steps) = timed_peer(lambda: by_picard(x.numpy()), repeats=2)
+    rows = [["Picard", float(interference_ratio(unmixing, mixing)), steps, slowest, 1.0, ""]]
+    seconds, (unmixing, steps) = timed_peer(lambda: by_fastica(x.float().numpy()))
+    rows.append(
+        [
+            "FastICA, float32",
+            float(interference_ratio(unmixing, mixing)),
+            steps,
+            seconds,
+            slowest / seconds,
+            "",
+        ]
+    )
+    ours = [
+        ("float32", {}, x.float()),
+        ("float64", {}, x),
+        ("float64, smoothing 1e-6", {"smoothing": 1e-6}, x),
+    ]
+    for label, options, data in [*ours, ("float32, 8 steps", {"max_iter": 8, "tol": 0}, x.float())]:
+        call = on_device(ts.RelativeNewtonICA(**options), data)
+        seconds, solution = timed(call, 5)
+        figures = [
+            float(interference_ratio(solution.unmixing, mixing)),
+            int(solution.iterations),
+            seconds,
+        ]
+        rows.append(
+            [
+                f"RelativeNewtonICA, {label}",
+                *figures,
+                slowest / seconds,
+                matmul_share(call, seconds, data.dtype),
+            ]
+        )
+    header = [
+        "Solver",
+        "Interference, dB",
+        "Steps",
+        "Seconds",
+        "Speed over Picard",
+        "Share of the matmul rate",
+    ]
+    table("32 sources x 10,000 samples, 30% active", header, rows)
+    rows = [
+        [
+            f"{n:,}",
+            timed(on_device(ts.RelativeNewtonICA(), sparse_mixture(n)[1]))[0],
+            peak_megabytes(solve_once, n),
+        ]
+        for n in (10_000, 100_000)
+    ]
+    table("Growth with the length, float32", ["Samples", "Seconds", "Peak MB"], rows)
+
+
+def eeg(folder):
+    x = np.fromfile(folder / "eeg/eeglab_data.fdt", "<f4").reshape(-1, 32).T.astype(float)
+    # Both solvers' step counts vary with the start, so each gets five: Picard by its seed.
+    rotations = [np.eye(32), *torch.linalg.qr(torch.randn(4, 32, 32).double()).Q.numpy()]
+    solver, runs = (
+        ts.RelativeNewtonICA(density="logcosh", tol=1e-7),
+        {"Picard": [], "RelativeNewtonICA": []},
+    )
+    for seed, rotation in enumerate(rotations):
+        seconds, (_, steps) = timed_peer(lambda: by_picard(x, seed), repeats=1)
+        runs["Picard"].append((steps, seconds))
+        seconds, solution = timed(on_device(solver, torch.tensor(rotation @ x)), 1, warm_up=False)
+        assert solution.converged
+        runs["RelativeNewtonICA"].append((int(solution.iterations), seconds))
+    rows = []
+    for name, pairs in runs.items():
+        steps, seconds = zip(*pairs, strict=True)
+        rows.append(
+            [
+                name,
+                f"{min(steps)} to {max(steps)}",
+                statistics.median(seconds),
+                f"{min(seconds):.2f} to {max(seconds):.2f}",
+            ]
+        )
+    table(
+        "EEG, 32 x 30,504, log cosh, gradient 1e-7, float64, five starts",
+        ["Solver", "Steps", "Median seconds", "Range"],
+        rows,
+    )
+
+
+def signals(folder):
+    cases = {"Sine, square, uniform, Laplace in 5 channels": (waveforms(2000).float(), 5, None)}
+    if folder:
+        cases["Four audio clips"] = (clips(folder, 4), 4, "stft")
+    cases["Three photographs"] = (photographs(), 3, "gradient")
+    rows = []
+    for name, (sources, channels, transform) in cases.items():
+        x = torch.tensordot(torch.randn(channels, len(sources)), sources, 1)
+        flat, truth = x.flatten(1).double().numpy(), sources.flatten(1)
+        estimates = (
+            ts.separate(x, transform=transform).flatten(1),
+            by_fastica(flat, len(truth))[0] @ flat,
+        )
+        rows.append([name, *(float(si_sdr(estimate, truth).mean()) for estimate in estimates)])
+    table(
+        "Blind separation, mean SI-SDR in dB",
+        ["Sources", "ts.separate", "FastICA on the samples"],
+        rows,
+    )
+
+
+def run():
+    sparse()
+    if folder := data_dir():
+        eeg(folder)
+    signals(folder)

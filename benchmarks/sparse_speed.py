@@ -1,0 +1,136 @@
+"""The sparse solvers beside their peers at 400 x 1000, set-up included."""
+
+import celer
+import numpy as np
+import spgl1
+import torch
+from scipy.optimize import linprog
+from sklearn.linear_model import Lasso, orthogonal_mp_gram
+
+import torchsep as ts
+from benchmarks.harness import matmul_share, on_device, peak_megabytes, table, timed, timed_peer
+from tests.problems import gaussian_matrix, mean_snr, oracle, spiky
+
+ROWS, COLUMNS, BATCH, NOISE = 400, 1000, 256, 0.01
+PENALTY = 0.02
+SOLVERS = {"EMMAP": ts.EMMAP(), "VAMP": ts.VAMP(), "ISTA": ts.ISTA(PENALTY), "IHT": ts.IHT(100)}
+
+
+def problem(batch):
+    matrix = gaussian_matrix(ROWS, COLUMNS, torch.float32)
+    return matrix, *spiky(matrix, batch, noise=NOISE)
+
+
+def omp(x, A, share):
+    """It stops at `share` of the noise's energy."""
+    energies = (x * x).sum(1)
+    limit = share * ROWS * NOISE**2
+    return orthogonal_mp_gram(A.T @ A, A.T @ x.T, tol=limit, norms_squared=energies).T
+
+
+def basis_pursuit(x, A):
+    halves = linprog(np.ones(2 * A.shape[1]), A_eq=np.hstack([A, -A]), b_eq=x, method="highs").x
+    return halves[: A.shape[1]] - halves[A.shape[1] :]
+
+
+def solve_once(name):
+    matrix, x, _ = problem(BATCH)
+    on_device(SOLVERS[name], x, matrix)()
+
+
+def recovery():
+    matrix, x, sources = problem(BATCH)
+    A, X = matrix.numpy(), x.numpy()
+
+    def snr(estimate):
+        estimate = torch.as_tensor(np.atleast_2d(estimate))
+        return mean_snr(estimate, sources[: len(estimate)])
+
+    best = max((0.6, 0.7, 0.8, 0.9, 1.0), key=lambda share: snr(omp(X[:32], A, share)))
+    peer_seconds, found = timed_peer(lambda: omp(X, A, best), repeats=1)
+    peer = peer_seconds / BATCH
+    rows = [["Oracle", snr(oracle(x, matrix, sources, NOISE)), "", "", ""]]
+    rows.append(["scikit-learn OMP, tuned, given the noise", snr(found), 1e3 * peer, 1.0, ""])
+    contenders = {
+        **SOLVERS,
+        "EMMAP, given the parameters": ts.EMMAP(0.1, 1.0, NOISE),
+        "VAMP, given the parameters": ts.VAMP(0.1, 1.0, NOISE),
+        "emmap-spiky, pretrained": ts.pretrained("emmap-spiky").requires_grad_(False),
+        "IRLS, given the noise (16 vectors)": ts.IRLS(noise_std=NOISE),
+    }
+    for name, solver in contenders.items():
+        count = 16 if isinstance(solver, ts.IRLS) else BATCH
+        call = on_device(solver, x[:count], matrix)
+        seconds, solution = timed(call, *([1, False] if count < BATCH else [5]))
+        each = seconds / count
+        rows.append(
+            [name, snr(solution.value), 1e3 * each, peer / each, matmul_share(call, seconds)]
+        )
+    wide, sigma = A.astype(float), NOISE * ROWS**0.5
+    others = {
+        "SPGL1 (16 vectors)": (16, lambda row: spgl1.spg_bpdn(wide, row, sigma)[0]),
+        "HiGHS basis pursuit (2 vectors)": (2, lambda row: basis_pursuit(row, wide)),
+    }
+    for name, (count, solve) in others.items():
+        seconds, found = timed(lambda: [solve(row) for row in X[:count].astype(float)], 1, False)
+        rows.append([name, snr(np.array(found)), 1e3 * seconds / count, peer * count / seconds, ""])
+    header = ["Solver", "SNR, dB", "ms per vector", "Speed over OMP", "Share of the matmul rate"]
+    table("Recovery: 400 x 1000, 10% active, noise 0.01, 256 vectors, float32", header, rows)
+
+    rows = [
+        ["scikit-learn OMP", 1e3 * timed_peer(lambda: omp(X[:1], A, best))[0], 1e3 * peer, "", ""]
+    ]
+    larger = spiky(matrix, 10 * BATCH, noise=NOISE)[0]
+    for name, solver in SOLVERS.items():
+        each = [
+            1e3 * timed(on_device(solver, part, matrix), 2)[0] / len(part)
+            for part in (x[:1], x, larger)
+        ]
+        rows.append([name, *each, peak_megabytes(solve_once, name)])
+    header = ["Solver", "1 vector", "256", "2,560", "Peak MB at 256"]
+    table("Milliseconds per vector, by batch size", header, rows)
+
+
+def lasso():
+    matrix, x, _ = problem(BATCH)
+    A, X = np.asfortranarray(matrix.numpy()), x.numpy()
+
+    def cost(sources):
+        sources = torch.as_tensor(sources).double()
+        misfit = x[: len(sources)] - sources @ matrix.double().T
+        return 0.5 * misfit.square().sum(1) + PENALTY * sources.abs().sum(1)
+
+    least = cost(ts.ISTA(PENALTY)(x.double(), matrix.double()))
+
+    def excess(sources):
+        return float((cost(sources) / least[: len(sources)] - 1).mean())
+
+    options = {"alpha": PENALTY / ROWS, "fit_intercept": False}
+    fits = {
+        "celer": lambda tol, n: np.array(
+            [celer.Lasso(**options, tol=tol).fit(A, row).coef_ for row in X[:n]]
+        ),
+        "scikit-learn Lasso": lambda tol, n: (
+            Lasso(**options, tol=tol, precompute=True, max_iter=10**5).fit(A, X[:n].T).coef_
+        ),
+    }
+    call = on_device(ts.ISTA(PENALTY), x, matrix)
+    ours, solution = timed(call)
+    rows = [["ISTA", excess(solution.value), 1e3 * ours / BATCH, 1.0]]
+    for name, fit in fits.items():
+        loosest = next(
+            (tol for tol in np.geomspace(1e-2, 1e-7, 11) if excess(fit(tol, 16)) < 1e-6), 1e-7
+        )
+        seconds, found = timed_peer(lambda: fit(loosest, BATCH), repeats=1)
+        rows.append([name, excess(found), 1e3 * seconds / BATCH, seconds / ours])
+    header = ["Solver", "Objective's excess", "ms per vector", "Time over ISTA's"]
+    table(
+        "The Lasso on the same problem, each peer at its loosest tolerance within 1e-6",
+        header,
+        rows,
+    )
+
+
+def run():
+    recovery()
+    lasso()
