@@ -2,7 +2,7 @@
 model:
   solver: IRLS
   layers: 5
-  learning_rate: 0.05
+  learning_rate: 0.1
 data:
   class_path: SparseData
   init_args:
@@ -13,6 +13,6 @@ data:
     batch_size: 32
 trainer:
   accelerator: auto
-  max_epochs: 3
+  max_epochs: 6
   gradient_clip_val: 1.0
   default_root_dir: runs/irls-spiky

@@ -13,9 +13,9 @@ data:
     nonnegative: true
     snr: 60
     matrix: spectra
-    batch_size: 64
+    batch_size: 192
 trainer:
   accelerator: auto
-  max_epochs: 8
+  max_epochs: 10
   gradient_clip_val: 1.0
   default_root_dir: runs/ista-nonnegative

@@ -1,0 +1,45 @@
+# Each target sets up a virtual environment. To choose the torch build:
+#   make demo TORCH=torch==2.13.0 TORCH_INDEX=https://download.pytorch.org/whl/cpu
+PYTHON ?= python3
+TORCH ?= torch==2.13.0
+TORCH_INDEX ?=
+VENV ?= .venv
+
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Another choice of torch has another name, and so is installed afresh.
+TORCH_DONE := $(VENV)/.torch-$(firstword $(shell echo '$(TORCH) $(TORCH_INDEX)' | cksum))
+
+.PHONY: demo test lint docs benchmarks package
+.PRECIOUS: $(VENV)/.with-%
+
+demo: $(VENV)/.with-images
+	$(BIN)/torchsep demo
+
+test: $(VENV)/.with-test
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+
+lint: $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.with-docs
+	$(BIN)/mkdocs build --strict
+
+benchmarks: $(VENV)/.with-benchmarks
+	$(BIN)/python -m benchmarks
+
+package: $(VENV)/.with-images
+	$(BIN)/python .ci/check_package.py
+
+$(VENV)/.with-%: pyproject.toml $(TORCH_DONE)
+	$(PIP) --editable '.[$*]'
+	touch $@
+
+$(TORCH_DONE):
+	$(PYTHON) -m venv $(VENV)
+	if rm $(VENV)/.torch-* 2>/dev/null; then $(BIN)/python -m pip uninstall --quiet --yes torch; fi
+	$(PIP) '$(TORCH)' $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX))
+	touch $@

@@ -1,0 +1,27 @@
+site_name: torchsep
+theme: readthedocs
+nav:
+  - Choosing a solver: index.md
+  - Sparse recovery: sparse.md
+  - Blind separation: ica.md
+  - Least squares: least-squares.md
+  - Training: training.md
+  - Inside models: models.md
+  - Command line and files: command-line.md
+  - Benchmarks: benchmarks.md
+  - Architecture: architecture.md
+  - API reference: api.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            heading_level: 3
+            filters: ["!^_", "!^extra_repr$"]
