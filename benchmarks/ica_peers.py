@@ -63,7 +63,10 @@ def sparse():
         ("float64", {}, x),
         ("float64, smoothing 1e-6", {"smoothing": 1e-6}, x),
     ]
-    for label, options, data in [*ours, ("float32, 8 steps", {"max_iter": 8, "tol": 0}, x.float())]:
+    for label, options, data in [
+        *ours,
+        ("float32, 8 steps", {"max_iter": 8, "warm_up": 6, "tol": 0}, x.float()),
+    ]:
         call = on_device(ts.RelativeNewtonICA(**options), data)
         seconds, solution = timed(call, 5)
         figures = [

@@ -11,7 +11,8 @@ from torchsep.training import MixtureData, PeakData, SparseData
 SPARSE = SparseData(64, 128, batch_size=256)
 MIXTURES, PEAKS = MixtureData(4, 4000, "exponential"), PeakData(1, batch_size=256)
 DATA = {
-    **dict.fromkeys(["EMMAP", "IRLS", "ISTA", "IHT", "VAMP"], SPARSE),
+    **dict.fromkeys(["EMMAP", "ISTA", "IHT", "VAMP"], SPARSE),
+    "IRLS": SparseData(64, 128, batch_size=32),
     **dict.fromkeys(["RelativeNewtonICA", "NonNegativeICA"], MIXTURES),
     **dict.fromkeys(["GradientDescent", "Newton", "GaussNewton", "LevenbergMarquardt"], PEAKS),
 }
@@ -20,14 +21,7 @@ LAYERS = 3
 
 def backpropagate(name, steps, way):
     batch = DATA[name].draw("test", 0, DEVICE)
-    batch = type(batch)(
-        *(
-            tensor[:32].requires_grad_()
-            if name == "IRLS" and len(tensor) == 256
-            else tensor.requires_grad_()
-            for tensor in batch
-        )
-    )
+    batch = type(batch)(*(tensor.requires_grad_() for tensor in batch))
     if way == "implicit":
         solver = getattr(ts, name)(implicit=True, max_iter=steps, tol=0)
     else:
@@ -53,9 +47,8 @@ def memory():
 def compilation():
     rows = []
     for name, data in DATA.items():
-        options = {"warm_up": 1} if name == "RelativeNewtonICA" else {}
         net, batch = (
-            getattr(ts, name)(**options).unroll(LAYERS).to(DEVICE),
+            getattr(ts, name)().unroll(LAYERS).to(DEVICE),
             data.draw("test", 0, DEVICE),
         )
 

@@ -1,4 +1,4 @@
-# Non-negative mixtures of strongly correlated spectra.
+# Noiseless non-negative mixtures of strongly correlated spectra.
 model:
   solver: ISTA
   layers: 16
@@ -11,11 +11,11 @@ data:
     sources: 498
     activity: 0.02
     nonnegative: true
-    snr: 60
+    noise_std: 0
     matrix: spectra
-    batch_size: 192
+    batch_size: 128
 trainer:
   accelerator: auto
-  max_epochs: 10
+  max_epochs: 6
   gradient_clip_val: 1.0
   default_root_dir: runs/ista-nonnegative

@@ -39,7 +39,13 @@ OUTSIDE = {
         {"activity": 0.15},
         _SMALL,
     ],
-    "ista-nonnegative": [_USGS, {"activity": 0.05}, {"snr": 30}, {"matrix": "gaussian"}, _SMALL],
+    "ista-nonnegative": [
+        _USGS,
+        {"activity": 0.04},
+        {"noise_std": None, "snr": 50},
+        {"matrix": "gaussian"},
+        _SMALL,
+    ],
     "relative-newton-spiky": [{"sources": 16}, {"samples": 300}, {"activity": 0.6}, {"snr": 30}],
     "nonnegative-ica": [
         {"sources": 3},

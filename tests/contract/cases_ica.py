@@ -26,12 +26,12 @@ PEAKED = family(lambda uniform: uniform.log() ** 2 * torch.randn_like(uniform).s
 NONNEGATIVE = family(lambda uniform: -uniform.log())
 
 CASES = [
-    Case(ts.RelativeNewtonICA, PEAKED, {"warm_up": 1}),
-    Case(ts.RelativeNewtonICA, PEAKED, {"warm_up": 0, "density": "logcosh", "n_components": 2}),
+    Case(ts.RelativeNewtonICA, PEAKED),
+    Case(ts.RelativeNewtonICA, PEAKED, {"density": "logcosh", "n_components": 2}),
     Case(
         ts.RelativeNewtonICA,
         PEAKED,
-        {"warm_up": 0, "density": "modulus", "smoothing": 0.1, "block_size": 2},
+        {"density": "modulus", "smoothing": 0.1, "block_size": 2},
     ),
     Case(ts.NonNegativeICA, NONNEGATIVE),
     Case(ts.NonNegativeICA, NONNEGATIVE, {"method": "geodesic"}),

@@ -63,6 +63,13 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
         separation = Separation(
             x, mixing, transform, solver, options.sources, device, options.method == "lstsq"
         )
+        if (rank := separation.mixing.shape[1]) < x.shape[0] and not (
+            mixing is not None or options.sources
+        ):
+            notes.append(
+                f"the {x.shape[0]} channels have rank {rank}, so that is the number of sources"
+            )
+            say(f"note: {notes[-1]}")
         written = _write(options, mixtures, separation, notes)
     separation.warn_unconverged()
     return written

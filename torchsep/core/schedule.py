@@ -71,7 +71,7 @@ class Schedule(nn.Module):
             self.register_parameter(name, nn.Parameter(torch.zeros(layers)))
 
     def forward(self, knobs: Mapping[str, Knob], index: int, like: Tensor) -> dict[str, Tensor]:
-        return {
-            name: knob.shifted(getattr(self, name)[index].to(like.device, real_dtype(like)))
-            for name, knob in knobs.items()
-        }
+        # Stacked, so that a knob that these steps do not use has a zero gradient, as DDP requires.
+        offsets = torch.stack([getattr(self, name)[index] for name in knobs])
+        pairs = zip(knobs, offsets.to(like.device, real_dtype(like)).unbind(), strict=True)
+        return {name: knobs[name].shifted(offset) for name, offset in pairs}

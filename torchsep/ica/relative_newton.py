@@ -21,6 +21,7 @@ from torchsep.linalg import factor
 from torchsep.linalg.lbfgs import Memory
 from torchsep.linalg.stationary import with_minimum_gradient
 
+_WARM_UP = 6
 _FIRST_SMOOTHING = 0.5
 _FLOOR = 0.01
 # The sources' kinds are frozen after this many steps, so that the cost stops changing.
@@ -81,7 +82,8 @@ class RelativeNewtonICA(ICASolver[_State]):
         smoothing: The least smoothing, relative to a source's mean magnitude.
         block_size: Sweep over pairs of blocks of this many rows instead, without L-BFGS.
         memory: The steps that L-BFGS remembers; 0 gives plain Newton steps.
-        warm_up: The first so many steps are cheap orthogonal ones, as FastICA takes.
+        warm_up: The first so many steps are cheap orthogonal ones, as FastICA takes: by
+            default 6, or a third of `max_iter` if that is less.
         implicit: Differentiate at the solution instead of through the steps.
         max_iter: The most steps.
         tol: Stop when no entry of `G` exceeds this, or this times `mean h''` where that is larger.
@@ -100,7 +102,7 @@ class RelativeNewtonICA(ICASolver[_State]):
         smoothing: float = 1e-4,
         block_size: int | None = None,
         memory: int = 20,
-        warm_up: int = 6,
+        warm_up: int | None = None,
         implicit: bool = False,
         max_iter: int = 1000,
         tol: float | None = None,
@@ -112,9 +114,9 @@ class RelativeNewtonICA(ICASolver[_State]):
             None if block_size is None else checks.integer("block_size", block_size, least=1)
         )
         self.memory = checks.integer("memory", memory, least=0)
-        self.warm_up = checks.integer("warm_up", warm_up, least=0)
+        self.warm_up = None if warm_up is None else checks.integer("warm_up", warm_up, least=0)
         self.implicit = checks.flag("implicit", implicit)
-        if implicit and max_iter <= warm_up:
+        if implicit and max_iter <= (warm_up or 0):
             raise ValueError("implicit=True needs a solution, so max_iter must exceed warm_up")
 
     def _knobs(self, index: int) -> dict[str, Knob]:
@@ -136,10 +138,11 @@ class RelativeNewtonICA(ICASolver[_State]):
 
     def _step(self, problem: Whitened, state: _State, layer: Layer) -> _State:
         live = problem.whitening.live[..., None]
-        if layer.index < self.warm_up:
+        warm_up = min(_WARM_UP, self.max_iter // 3) if self.warm_up is None else self.warm_up
+        if layer.index < warm_up:
             rotation = orthogonal_step(state.unmixing[..., :-1], problem.z, live, layer["step"])
             return state._replace(unmixing=torch.nn.functional.pad(rotation, (0, 1)))
-        first = layer.index == self.warm_up
+        first = layer.index == warm_up
         point = self._first_point(problem, state.unmixing, layer) if first else state.point
         gradient, length = point.system.gradient(live), state.progress.length
         step = layer["step"] * per_item(length, gradient)

@@ -99,8 +99,7 @@ class UnrolledModule(LightningModule):
             weights = _DISCOUNT ** torch.arange(len(steps) - 1, -1, -1, device=self.device)
             loss = 10 * (errors.log10().mean(1) * weights).sum() / weights.sum()
         self.log("loss", loss, prog_bar=True, batch_size=len(batch[0]))
-        # A shallow net leaves some knobs unused, and DDP wants a gradient for each.
-        return loss + 0 * sum(parameter.sum() for parameter in self.parameters())
+        return loss
 
     def validation_step(self, batch: Batch, index: int) -> None:
         self._score(batch, "val")
