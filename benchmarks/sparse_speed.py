@@ -56,10 +56,10 @@ def recovery():
         "EMMAP, given the parameters": ts.EMMAP(0.1, 1.0, NOISE),
         "VAMP, given the parameters": ts.VAMP(0.1, 1.0, NOISE),
         "emmap-spiky, pretrained": ts.pretrained("emmap-spiky").requires_grad_(False),
-        "IRLS, given the noise (16 vectors)": ts.IRLS(noise_std=NOISE),
+        "IRLS, given the noise (8 vectors)": ts.IRLS(noise_std=NOISE),
     }
     for name, solver in contenders.items():
-        count = 16 if isinstance(solver, ts.IRLS) else BATCH
+        count = 8 if isinstance(solver, ts.IRLS) else BATCH
         call = on_device(solver, x[:count], matrix)
         seconds, solution = timed(call, *([1, False] if count < BATCH else [5]))
         each = seconds / count
@@ -69,7 +69,7 @@ def recovery():
     wide, sigma = A.astype(float), NOISE * ROWS**0.5
     others = {
         "SPGL1 (16 vectors)": (16, lambda row: spgl1.spg_bpdn(wide, row, sigma)[0]),
-        "HiGHS basis pursuit (2 vectors)": (2, lambda row: basis_pursuit(row, wide)),
+        "HiGHS basis pursuit (1 vector)": (1, lambda row: basis_pursuit(row, wide)),
     }
     for name, (count, solve) in others.items():
         seconds, found = timed(lambda: [solve(row) for row in X[:count].astype(float)], 1, False)
@@ -83,7 +83,7 @@ def recovery():
     larger = spiky(matrix, 10 * BATCH, noise=NOISE)[0]
     for name, solver in SOLVERS.items():
         each = [
-            1e3 * timed(on_device(solver, part, matrix), 2)[0] / len(part)
+            1e3 * timed(on_device(solver, part, matrix), 1)[0] / len(part)
             for part in (x[:1], x, larger)
         ]
         rows.append([name, *each, peak_megabytes(solve_once, name)])
@@ -114,18 +114,25 @@ def lasso():
             Lasso(**options, tol=tol, precompute=True, max_iter=10**5).fit(A, X[:n].T).coef_
         ),
     }
-    call = on_device(ts.ISTA(PENALTY), x, matrix)
-    ours, solution = timed(call)
-    rows = [["ISTA", excess(solution.value), 1e3 * ours / BATCH, 1.0]]
+
+    def loosest(fit):
+        return next((t for t in np.geomspace(1e-2, 1e-7, 11) if excess(fit(t, 16)) < 1e-6), 1e-7)
+
+    def by_ista(tol, count):
+        return on_device(ts.ISTA(PENALTY, tol=tol), x[:count], matrix)().value
+
+    rows = []
+    for name, tol in (("ISTA", loosest(by_ista)), ("ISTA, default tolerance", None)):
+        seconds, found = timed(lambda: by_ista(tol, BATCH))
+        rows.append([name, excess(found), 1e3 * seconds / BATCH])
     for name, fit in fits.items():
-        loosest = next(
-            (tol for tol in np.geomspace(1e-2, 1e-7, 11) if excess(fit(tol, 16)) < 1e-6), 1e-7
-        )
-        seconds, found = timed_peer(lambda: fit(loosest, BATCH), repeats=1)
-        rows.append([name, excess(found), 1e3 * seconds / BATCH, seconds / ours])
+        tol = loosest(fit)
+        seconds, found = timed_peer(lambda: fit(tol, BATCH), repeats=1)
+        rows.append([name, excess(found), 1e3 * seconds / BATCH])
+    rows = [[*row, row[2] / rows[0][2]] for row in rows]
     header = ["Solver", "Objective's excess", "ms per vector", "Time over ISTA's"]
     table(
-        "The Lasso on the same problem, each peer at its loosest tolerance within 1e-6",
+        "The Lasso on the same problem, each at its loosest tolerance within 1e-6",
         header,
         rows,
     )

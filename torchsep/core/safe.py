@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+_SHORT_ROW = 2**12
+
 
 def squared(x: Tensor) -> Tensor:
     """`|x|^2`, real or complex."""
@@ -11,7 +13,10 @@ def squared(x: Tensor) -> Tensor:
 
 def energy(x: Tensor) -> Tensor:
     """`sum |x|^2` over the last dimension, which is kept."""
-    return inner(x, x)
+    # A norm takes one pass, but has no second derivative at zero and sums long rows less exactly.
+    if x.requires_grad or x.shape[-1] > _SHORT_ROW or x.is_complex():
+        return inner(x, x)
+    return torch.linalg.vector_norm(x, dim=-1, keepdim=True).square()
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:

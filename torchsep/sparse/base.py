@@ -97,6 +97,14 @@ class SparseSolver(Solver[Problem, State]):
             )
         return A
 
+    def _unit_columns(self, A: LinearMap) -> tuple[LinearMap, Tensor]:
+        """As `A.unit_columns`, but equal norms become one number, which is quicker to use."""
+        if not (self._fixed or A.column_norms().requires_grad):
+            norms = A.column_norms()
+            if (norms - 1).abs().max() <= 1e-5:
+                return A, torch.ones_like(norms[:1, :1])
+        return A.unit_columns()
+
     def _status_at_start(self, problem: Any, state: State) -> Tensor:
         silent = safe.energy(problem[0].x.detach())[:, 0] == 0
         return torch.where(silent, int(Status.CONVERGED), RUNNING)

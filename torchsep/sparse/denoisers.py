@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.core import safe
 from torchsep.sparse.spiky import degrees
 
 # Below this many deviations the truncated moments cancel in float32; such a source is inactive.
@@ -23,10 +22,12 @@ class Posterior(NamedTuple):
 
 def gaussian_spike(seen: Tensor, noise: Tensor, prior: Tensor, log_odds: Tensor) -> Posterior:
     """An active source is zero-mean Gaussian of variance `prior`, real or circular complex."""
-    gain, half = prior / (prior + noise), degrees(seen)
-    bias = log_odds - half * torch.log1p(prior / noise)
-    active = torch.addcmul(bias, safe.squared(seen), half * gain / noise).sigmoid()
-    return Posterior(active, gain * seen, gain * noise)
+    total, half = prior + noise, degrees(seen)
+    gain = prior / total
+    mean = gain * seen
+    bias = torch.add(log_odds + half * noise.log(), total.log(), alpha=-half)
+    fit = (mean.conj() * seen).real
+    return Posterior(torch.addcmul(bias, fit, half / noise).sigmoid(), mean, gain * noise)
 
 
 def half_gaussian_spike(seen: Tensor, noise: Tensor, prior: Tensor, log_odds: Tensor) -> Posterior:

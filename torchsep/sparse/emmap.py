@@ -21,8 +21,8 @@ _RAMP = 12
 _M_STEPS = 5
 # Added to the prior's curvature, in nats: weaker evidence than this leaves a gate half open.
 _SOFTNESS = 20.0
-_CG_STEPS = 3
-_FINAL_CG_STEPS = 10
+_CG_STEPS = 2
+_FINAL_CG_STEPS = 8
 
 
 class _Atoms(NamedTuple):
@@ -195,9 +195,10 @@ def _maximise(gates: Tensor, net_evidence: Tensor, layer: Layer) -> Tensor:
     width = layer["width"]
     for _ in range(_M_STEPS):
         stiffness = 1 / width**2
-        pull = 0.5 * torch.tanh(offset * (0.5 * stiffness)) - offset
+        pull = (offset * stiffness).sigmoid() - offset
         length = layer["step"] / (stiffness + _SOFTNESS)
-        offset = (offset + length * (stiffness * pull + net_evidence)).clamp(-0.5, 0.5)
+        ascent = (stiffness * pull).add_(net_evidence).sub_(0.5 * stiffness)
+        offset = (length * ascent).add_(offset).clamp(-0.5, 0.5)
         width = width * layer["annealing"]
     return offset + 0.5
 

@@ -22,6 +22,10 @@ _FADING = 0.8
 _ANALYTIC_RIDGE = 0.01
 # A gradient step is stable while its size times the curvature stays below this.
 _STABLE = 2.0
+# Once the sources are sparse, the curvature that they meet lies far below `|A|^2`. So after some
+# plain steps, the step grows while that holds.
+_PLAIN_STEPS = 16
+_GROWTH, _RETREAT, _MOST_BOOST = 1.1, 0.6, 32
 
 
 class _Problem(NamedTuple):
@@ -40,6 +44,9 @@ class _State(NamedTuple):
     move: Tensor  # from the sources before
     age: Tensor  # steps since the momentum restarted
     slope: Tensor  # the norm of a subgradient of the cost
+    residual: Tensor
+    residual_move: Tensor
+    boost: Tensor  # a factor on the step, which the curvature met so far allows
 
 
 class ISTA(SparseSolver[_Problem, _State]):
@@ -48,8 +55,9 @@ class ISTA(SparseSolver[_Problem, _State]):
         y <- s + momentum * (s - s_before)
         s <- shrink(y + step * W^H (x - A y), step * threshold)
 
-    The threshold falls geometrically to `penalty`, and columns are rescaled inside, neither of
-    which changes the minimum. scikit-learn's `alpha` is `penalty / n`. Data may be complex.
+    The threshold falls geometrically to `penalty`, columns are rescaled inside, and after
+    16 steps the step grows as far as the curvature allows; none of this changes the minimum.
+    scikit-learn's `alpha` is `penalty / n`. Data may be complex.
 
     `matrix` chooses `W`:
 
@@ -154,7 +162,7 @@ class ISTA(SparseSolver[_Problem, _State]):
             weight = self.penalty / system.data_unit * (system.source_unit / system.data_unit)
 
         if self.groups is None:
-            A, norms = A.unit_columns()
+            A, norms = A.unit_columns() if self.matrix == "analytic" else self._unit_columns(A)
         else:
             # A group shrinks as one only if its columns keep their proportions.
             squares = A.column_norms().square().expand(-1, A.columns)
@@ -166,14 +174,16 @@ class ISTA(SparseSolver[_Problem, _State]):
 
     def _start(self, problem: _Problem) -> _State:
         sources = zero_sources(problem.system)
-        return _State(sources, sources, torch.zeros_like(problem.peak), problem.peak)
+        zero = torch.zeros_like(problem.peak)
+        return _State(sources, sources, zero, problem.peak, problem.x, 0 * problem.x, zero + 1)
 
     def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
-        A, step, point = problem.A, layer["step"] * problem.step, state.sources
+        A, step = problem.A, layer["step"] * problem.step * state.boost
+        point, residual = state.sources, state.residual
         if self.momentum:
             momentum = layer["momentum"] * state.age / (state.age + 2)
             point = torch.addcmul(point, momentum, state.move)
-        residual = problem.x - A.apply(point)
+            residual = torch.addcmul(residual, momentum, state.residual_move)
         descent = A.adjoint(residual)
         if self.matrices is not None:
             offsets = self.matrices[layer.index].to(problem.peak)
@@ -193,11 +203,18 @@ class ISTA(SparseSolver[_Problem, _State]):
 
         move, correction = sources - state.sources, (sources - point).detach()
         age = torch.where(safe.inner(correction, move.detach()) < 0, 0.0, state.age + 1)
-        slope = state.slope
-        if not self._fixed:
-            slope = safe.energy(correction).sqrt() / step.detach()
-            slope = slope if self.matrix == "analytic" else slope + extra.detach()
-        return _State(sources, move, age, slope)
+        remaining, length, boost = (
+            problem.x - A.apply(sources),
+            safe.energy(correction),
+            state.boost,
+        )
+        slope = length.sqrt() / step.detach()
+        if self.matrix != "analytic":
+            slope = slope + extra.detach()
+            if layer.index >= _PLAIN_STEPS:
+                gentle = step * safe.energy((remaining - residual).detach()) < length
+                boost = (boost * torch.where(gentle, _GROWTH, _RETREAT)).clamp(1, _MOST_BOOST)
+        return _State(sources, move, age, slope, remaining, remaining - state.residual, boost)
 
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
         rounding = 0.5 * epsilon(state.slope) * safe.energy(state.sources).sqrt() / problem.step

@@ -10,13 +10,13 @@ from torchsep.core.schedule import Bounded, Free, Knob, Layer, Positive
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.dense import Spectrum
-from torchsep.sparse.base import System, relative_change, zero_sources
+from torchsep.sparse.base import System, zero_sources
 from torchsep.sparse.denoisers import gaussian_spike, half_gaussian_spike
 from torchsep.sparse.spiky import Given, SpikySolver
 
 _NOISE_STEPS = 2
 # By default, a step this small beside the posterior's own spread is not worth another.
-_NEGLIGIBLE = 0.02
+_NEGLIGIBLE = 0.08
 # An answer is wrong if it leaves this many times the noise variance that the user gave.
 _UNEXPLAINED = 10.0
 
@@ -109,7 +109,7 @@ class VAMP(SpikySolver[_Problem, _State]):
     def _prepare(self, system: System) -> _Problem:
         if self.nonnegative and system.x.is_complex():
             raise TypeError("nonnegative=True has no meaning for the complex x or A given")
-        A, norms = self._entries(system.A).unit_columns()
+        A, norms = self._unit_columns(self._entries(system.A))
         spectrum = self._entries(A).spectrum()
         return _Problem(
             system, self._given(system), spectrum.basis.adjoint(system.x), spectrum, norms
@@ -151,16 +151,18 @@ class VAMP(SpikySolver[_Problem, _State]):
         active, mean, variance = denoise(
             seen, blur, prior, state.activity.logit() - layer["threshold"]
         )
-        sources, power = active * mean, safe.squared(mean)
-        uncertainty = (active * torch.addcmul(variance, 1 - active, power)).mean(1, keepdim=True)
+        sources, moment = active * mean, active * (variance + safe.squared(mean))
+        # Summed term by term: the difference of two sums would cancel when the noise is small.
+        doubt = safe.inner(mean - sources, sources) + safe.inner(active, variance)
+        uncertainty = doubt / A.columns
 
         slope = (layer["correction"] * uncertainty / blur).clamp(1e-6, 0.95)
         move = sources - state.sources
         swinging = safe.inner(move, state.move).detach() < -0.5 * safe.energy(state.move.detach())
         caution = torch.where(swinging, 0.7 * state.caution, 1.05 * state.caution).clamp(0.1, 1)
         damping = layer["damping"] * caution
-        message = torch.addcmul(sources, slope / (1 - slope), sources - seen)
-        message = torch.addcmul(state.message, damping, message - state.message)
+        message = torch.lerp(seen, sources, (1 / (1 - slope)).to(seen.dtype))
+        message = torch.lerp(state.message, message, damping.to(seen.dtype))
         deviation = (layer["message"] * blur * slope / (1 - slope) + least).sqrt()
         message_variance = torch.lerp(state.message_variance.sqrt(), deviation, damping).square()
 
@@ -169,8 +171,8 @@ class VAMP(SpikySolver[_Problem, _State]):
         if self.activity is None:
             activity = (count + 0.5) / (A.columns + 1)
         if self.source_std is None:
-            moment = safe.inner(active, (power + variance) / sizes)
-            source_variance = (moment + source_variance) / (count + 1)
+            power = safe.inner(moment, 1 / sizes)
+            source_variance = (power + source_variance) / (count + 1)
         return _State(
             sources,
             uncertainty,
@@ -199,13 +201,14 @@ class VAMP(SpikySolver[_Problem, _State]):
         return noise if given is None else torch.maximum(noise, given)
 
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
-        error = relative_change(state.sources, previous.sources) / (self.damping * previous.caution)
+        moved, size = safe.energy(state.move), safe.energy(state.sources)
+        error = safe.divide(moved, torch.maximum(size, moved)).sqrt() / (
+            self.damping * previous.caution
+        )
         floor: Tensor | float = 8 * epsilon(error)
         if self.tol is None:
-            spread = safe.divide(
-                state.uncertainty, safe.squared(state.sources).mean(1, keepdim=True)
-            )
-            floor = _NEGLIGIBLE * spread.sqrt().clamp(max=0.1)
+            spread = safe.divide(state.uncertainty * state.sources.shape[1], size)
+            floor = _NEGLIGIBLE * spread.sqrt().clamp(max=0.025)
         status = self._verdict(error, 1e-5, 1e-8, floor)
         if self.noise_std and (given := problem.given.noise_variance) is not None:
             wrong = (state.noise_variance > _UNEXPLAINED * given + epsilon(given))[:, 0]
