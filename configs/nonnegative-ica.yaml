@@ -3,7 +3,7 @@ model:
   solver: NonNegativeICA
   layers: 10
   average: decibels
-  learning_rate: 0.06
+  learning_rate: 0.03
 data:
   class_path: MixtureData
   init_args:
@@ -13,6 +13,6 @@ data:
     batch_size: 8
 trainer:
   accelerator: auto
-  max_epochs: 6
+  max_epochs: 4
   gradient_clip_val: 1.0
   default_root_dir: runs/nonnegative-ica

@@ -21,8 +21,10 @@ _RAMP = 12
 _M_STEPS = 5
 # Added to the prior's curvature, in nats: weaker evidence than this leaves a gate half open.
 _SOFTNESS = 20.0
+# Conjugate-gradient steps of an E-step: early, while the gates change most; later; and last.
+_EARLY_STEPS, _EARLY_CG_STEPS = 6, 3
 _CG_STEPS = 2
-_FINAL_CG_STEPS = 8
+_FINAL_CG_STEPS = 10
 
 
 class _Atoms(NamedTuple):
@@ -132,7 +134,8 @@ class EMMAP(SpikySolver[_Problem, _State]):
             cost = cost * (1 - missing * (1 - best / 2).clamp(min=0))
 
         gates = _maximise(state.gates, evidence - cost, layer)
-        sources = _expect(white, amplitudes, gates, ridge, share, _CG_STEPS)
+        steps = _EARLY_CG_STEPS if layer.index < _EARLY_STEPS else _CG_STEPS
+        sources = _expect(white, amplitudes, gates, ridge, share, steps)
         return _State(sources, gates, white.x - white.A.apply(sources), ridge, state.steps + 1)
 
     def _noise(
