@@ -8,7 +8,6 @@ import re
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
 from pathlib import Path
 
 import torch
@@ -55,9 +54,8 @@ def _resident_megabytes(field):
     return int(re.search(rf"{field}:\s+(\d+) kB", status)[1]) * 1024 / 1e6
 
 
-@cache
 def matmul_rate(dtype=torch.float32):
-    """The measured floating-point operations per second of a large matrix product."""
+    """The measured floating-point operations per second of a large matrix product, just now."""
     matrix = torch.randn(2048, 2048, dtype=dtype, device=DEVICE)
     return 2 * 2048**3 / timed(lambda: matrix @ matrix, repeats=5)[0]
 

@@ -1,5 +1,6 @@
 """Linear least squares."""
 
+import math
 from typing import Literal
 
 import torch
@@ -7,13 +8,11 @@ from torch import Tensor
 
 from torchsep.core import checks, safe
 from torchsep.core.batch import flatten_batch
-from torchsep.core.tensors import TensorLike, as_floating, full_precision, restore
+from torchsep.core.tensors import TensorLike, as_floating, epsilon, full_precision, restore
 from torchsep.linalg import factor
 from torchsep.linalg.dense import times
 from torchsep.linalg.pseudo_inverse import has_values, pseudo_inverse
 from torchsep.linalg.weights import read_weights
-
-_REFINEMENTS = 2
 
 
 def lstsq(
@@ -77,6 +76,37 @@ def lstsq(
             data = torch.nn.functional.pad(data, (0, columns))
         inverse = pseudo_inverse(matrix, method)
         solution = times(data, inverse.mT)
-        for _ in range(_REFINEMENTS):
-            solution = solution + times(data - times(solution, matrix.mT), inverse.mT)
+        solution = solution + times(data - times(solution, matrix.mT), inverse.mT)
+        for _ in range(2):
+            solution = solution + _last_digits(
+                *(t.detach() for t in (matrix, inverse, data, solution))
+            )
     return restore(solution.reshape(*batch, columns), precision)
+
+
+def _last_digits(matrix: Tensor, inverse: Tensor, data: Tensor, solution: Tensor) -> Tensor:
+    """The correction that plain refinement loses to cancellation in `r = y - A b` and in `A^H r`.
+
+    Each factor is split into leading digits, few enough for products to be exact, and a small rest.
+    """
+    digits = int(-math.log2(2 * max(matrix.shape[1:]) * epsilon(matrix))) // 2
+    leading, units = _leading(matrix, digits), _unit(matrix, digits)[:, 0]
+    rest, first = matrix - leading, _leading(solution * units, digits) / units
+    residual = data - times(first, leading.mT)
+    residual = residual - times(solution - first, leading.mT) - times(solution, rest.mT)
+    first = _leading(residual, digits)
+    small = times(residual - first, leading.conj()) + times(residual, rest.conj())
+    return times(times(times(first, leading.conj()) + small, inverse.conj()), inverse.mT)
+
+
+def _unit(values: Tensor, digits: int) -> Tensor:
+    """The power of 2 that is that many binary digits below the largest entry of dimension 1."""
+    peak = values.abs().amax(1, keepdim=True)
+    return (torch.where(peak > 0, peak, 1.0).log2().ceil() - digits).exp2()
+
+
+def _leading(values: Tensor, digits: int) -> Tensor:
+    unit = _unit(values, digits)
+    if values.is_complex():
+        return unit * torch.complex((values.real / unit).round(), (values.imag / unit).round())
+    return unit * (values / unit).round()
