@@ -6,7 +6,6 @@ from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 Choice = TypeVar("Choice")
@@ -83,10 +82,15 @@ def dimensions(name: str, tensor: Tensor, *event: str) -> None:
         raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}")
 
 
-def batch_shape(**shapes: Sequence[int]) -> torch.Size:
+def batch_shape(**shapes: Sequence[int]) -> tuple[int, ...]:
     """The shape to which the named arguments' batch dimensions broadcast."""
-    try:
-        return torch.broadcast_shapes(*shapes.values())
-    except RuntimeError:
-        listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
-        raise ValueError(f"the batch dimensions do not broadcast: {listed}") from None
+    # torch.broadcast_shapes would spend half a second on importing SymPy.
+    sizes = [1] * max(len(shape) for shape in shapes.values())
+    for shape in shapes.values():
+        for axis in range(-len(shape), 0):
+            if sizes[axis] == 1:
+                sizes[axis] = shape[axis]
+            elif shape[axis] not in (1, sizes[axis]):
+                listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
+                raise ValueError(f"the batch dimensions do not broadcast: {listed}")
+    return tuple(sizes)

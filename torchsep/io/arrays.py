@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy  # its subpackages load on first use
 import torch
 from numpy.lib import format as npy
 from torch import Tensor

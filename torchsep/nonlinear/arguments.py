@@ -120,11 +120,11 @@ def _is_array(part: Any) -> bool:
 
 def _batch_shape(start: Tensor, data: dict[str, Tensor]) -> tuple[int, ...]:
     shapes = {"start": start.shape[:-1]} | {n: t.shape[: start.ndim - 1] for n, t in data.items()}
-    try:
-        if all(len(shape) == start.ndim - 1 for shape in shapes.values()):
-            return tuple(torch.broadcast_shapes(*shapes.values()))
-    except RuntimeError:
-        pass
+    if all(len(shape) == start.ndim - 1 for shape in shapes.values()):
+        try:
+            return checks.batch_shape(**shapes)
+        except ValueError:
+            pass  # the message below says more
     listed = ", ".join(f"{name} has shape {tuple(t.shape)}" for name, t in data.items())
     raise ValueError(
         f"data must begin with start's batch dimensions {tuple(start.shape[:-1])}, but {listed}; "
