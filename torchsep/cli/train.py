@@ -26,7 +26,8 @@ def run(command: str, arguments: list[str]) -> None:
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
     warnings.filterwarnings("ignore", module="lightning|jsonargparse", category=FutureWarning)
     warnings.filterwarnings(
-        "ignore", message=".*(args parameter is intended|exists and is not empty)"
+        "ignore",
+        message=".*(args parameter is intended|exists and is not empty|dirpath has changed)",
     )
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_not_an_advert)
     _Training(
@@ -124,6 +125,8 @@ class _Training(LightningCLI):
             plugins.append(AtomicCheckpointIO())
         self._folder = Path(csv.log_dir)
         self.save_config_kwargs = {"overwrite": True}
+        if given.logger is False:
+            self.save_config_callback = None  # it would write outside the run's own folder
         return super().instantiate_trainer(**kwargs, callbacks=callbacks, plugins=plugins)
 
     def after_instantiate_classes(self) -> None:

@@ -109,6 +109,10 @@ class SparseSolver(Solver[Problem, State]):
         silent = safe.energy(problem[0].x.detach())[:, 0] == 0
         return torch.where(silent, int(Status.CONVERGED), RUNNING)
 
+    def _review(self, problem: Any, state: Any, status: Tensor) -> Tensor:
+        # Beside sources whose energy has overflowed, any step looks small enough to stop.
+        return status.masked_fill(~safe.energy(state[0])[:, 0].isfinite(), Status.DIVERGED)
+
     def _finish(self, problem: Any, state: Any) -> tuple[Tensor, ...]:
         return (self._sources(problem, state) * problem[0].source_unit,)
 
