@@ -71,6 +71,17 @@ def test_parameters_of_very_different_size(solver, dtype):
     torch.testing.assert_close(found, truth, rtol=1e-4, atol=0)
 
 
+def test_float32_underflow_never_passes_for_convergence():
+    t = T.float()
+    y = 2 * torch.exp(-t)
+    found = ts.LevenbergMarquardt()(
+        lambda p: 1e-24 * p[0] * torch.exp(-p[1] * t) - y, torch.tensor([1e24, 2])
+    )
+    torch.testing.assert_close(found, torch.tensor([2e24, 1]), rtol=1e-4, atol=0)
+    with pytest.warns(ts.ConvergenceWarning, match="float64"):
+        ts.LevenbergMarquardt()(lambda p: 1e-25 * (p * t - y), torch.ones(1))
+
+
 @pytest.mark.parametrize("start", [0, 1e-9, 1, -1e3])
 def test_the_size_of_the_start_is_only_a_hint(start):
     y = 1e6 - 1e-3 * T

@@ -58,12 +58,15 @@ def as_floating(**values: Any) -> tuple[list[Tensor], torch.dtype]:
         if (tensor.is_floating_point() or tensor.is_complex())
         and not isinstance(values[name], list | tuple | float | complex)
     ]
-    widest = torch.float32 if device.type == "mps" else torch.float64
-    precision = reduce(torch.promote_types, typed) if typed else widest
+    precision = reduce(torch.promote_types, typed) if typed else widest(device)
     real = torch.promote_types(precision, torch.float32)
     complex_ = torch.promote_types(real, torch.complex64)
     converted = [t.to(device, complex_ if t.is_complex() else real) for t in tensors.values()]
     return converted, precision
+
+
+def widest(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def restore(result: Tensor, precision: torch.dtype) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsep.core import safe
-from torchsep.core.tensors import epsilon
+from torchsep.core.tensors import epsilon, widest
 from torchsep.linalg import factor
 
 # A direction this much weaker than the strongest is empty. It lies above float32's rounding in
@@ -42,7 +42,7 @@ def whiten(x: Tensor, components: int) -> Whitening:
     """
     channels, length = x.shape[1:]
     # A covariance squares the condition number, so it is formed in the widest dtype.
-    wide = x if x.device.type == "mps" else x.double()
+    wide = x.to(widest(x.device))
     mean = wide.mean(2, keepdim=True)
     centred = wide - mean
     covariance = centred @ centred.mT / length

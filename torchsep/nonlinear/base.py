@@ -143,7 +143,9 @@ class LeastSquaresSolver(Solver[Problem, State]):
         raise NotImplementedError
 
     def _status_at_start(self, problem: Problem, state: State) -> Tensor:
-        status = self._status(problem, state, state)
+        status, length = self._status(problem, state, state), state.linear.length
+        underflows = (length > 0) & (length < 100 * torch.finfo(length.dtype).tiny ** 0.5)
+        status = status.masked_fill(underflows, Status.STALLED)
         return status.masked_fill(~_is_finite(state.linear), Status.DIVERGED)
 
     def _status(self, problem: Problem, previous: State, state: State) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsep.core import safe
+from torchsep.core.tensors import widest
 from torchsep.linalg import triangular
 from torchsep.nonlinear.arguments import Problem
 
@@ -55,7 +56,9 @@ class Linearisation(NamedTuple):
 def linearise(problem: Problem, params: Tensor, bounded: bool = True) -> Linearisation:
     cost, jacobian, residuals = problem.model.linearise(params)
     columns = torch.cat([jacobian, residuals[None]])
-    norms = torch.linalg.vector_norm(columns, dim=2, keepdim=True)
+    # In float32 the squares of a small column would vanish, and its parameter would never move.
+    wide = columns.to(widest(columns.device))
+    norms = torch.linalg.vector_norm(wide, dim=2, keepdim=True).to(columns.dtype)
     columns = columns / torch.where(norms > 0, norms, 1.0)
     free = torch.ones_like(params.detach())
     if bounded and problem.lower is not None and problem.upper is not None:
