@@ -14,6 +14,7 @@ import soundfile
 import torch
 
 from tests.problems import clips, melodies, panning, photographs, si_sdr, sparse_sources, waveforms
+from torchsep.cli import main
 from torchsep.cli.separate import METHODS
 from torchsep.signals import separation
 
@@ -142,8 +143,12 @@ def test_an_interrupted_run_leaves_nothing(torchsep, number, monkeypatch):
 
     write_mixture(melodies(3, 4000), PANNED)
     monkeypatch.setattr(separation.Separation, "blocks", interrupted)
-    with pytest.raises(AssertionError, match=r"assert \(1[34]\d != 0\)"):
-        torchsep("separate mix.wav --mixing A.csv --out out")
+    # A shell starts background jobs with SIGINT ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(SystemExit) as stop:
+        sys.exit(main(["separate", "mix.wav", "--mixing", "A.csv", "--out", "out"]))
+    signal.signal(signal.SIGINT, inherited)
+    assert stop.value.code == 128 + number
     assert os.listdir("out") == []
 
 

@@ -82,7 +82,9 @@ def test_nist_linear_problems(method, data_dir):
     assert len(paths) == 11
     for path in paths:
         A, y, certified = nist.linear(path)[:3]
-        peers = np.linalg.lstsq(A, y)[0], torch.linalg.lstsq(*map(torch.tensor, (A, y)))[0]
+        # torch's default driver gives another answer on every call.
+        by_torch = torch.linalg.lstsq(*map(torch.tensor, (A, y)), driver="gelsd")[0]
+        peers = np.linalg.lstsq(A, y)[0], by_torch
         wanted = 7 if path.stem == "Filip" else max(nist.digits(b, certified) for b in peers) - 1
         assert nist.digits(ts.lstsq(A, y, method), certified) >= wanted, path.stem
 

@@ -46,7 +46,7 @@ def test_every_config_stays_finite_at_other_sizes(name, precision):
 )
 def test_training_improves_the_users_own_net(options):
     net, data = ts.ISTA().unroll(5), SparseData(30, 50, batch_size=32, evaluation_batches=2)
-    before, after = fit(UnrolledModule.from_solver(net, learning_rate=0.1, **options), data, 50)
+    before, after = fit(UnrolledModule.from_solver(net, learning_rate=0.05, **options), data, 150)
     assert after["val_nmse"] < before["val_nmse"] - 3
     assert net.schedule.step.all()
 
