@@ -10,7 +10,7 @@ from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, as_floating, full_precision
 from torchsep.ica.solution import ICASolution
-from torchsep.linalg.whitening import Whitening, unit_rows, whiten
+from torchsep.linalg.whitening import Whitening, canonical_signs, unit_rows, whiten
 
 State = TypeVar("State", bound=tuple)
 
@@ -105,12 +105,6 @@ class ICASolver(Solver[Whitened, State]):
 
     def _item_bytes(self, problem: Whitened) -> int:
         return _LIVE_SIGNALS * problem.z[0].numel() * problem.z.element_size()
-
-
-def canonical_signs(mixing: Tensor) -> Tensor:
-    """The sign of the largest entry of each column, shape `(batch, 1, columns)`."""
-    largest = mixing.detach().gather(1, mixing.detach().abs().argmax(1, keepdim=True))
-    return 1 - 2 * (largest < 0)
 
 
 def check_orientation(x: Tensor) -> None:

@@ -10,9 +10,9 @@ from torchsep.core.schedule import Knob, Layer
 from torchsep.core.solution import count_statuses
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, as_floating, epsilon, full_precision
-from torchsep.ica.base import canonical_signs, check_orientation
+from torchsep.ica.base import check_orientation
 from torchsep.linalg import factor
-from torchsep.linalg.whitening import unit_rows
+from torchsep.linalg.whitening import canonical_signs, unit_rows
 
 _POINTS = 2**15
 _SEEDING_POINTS = 2**12

@@ -77,26 +77,28 @@ def lstsq(
         inverse = pseudo_inverse(matrix, method)
         solution = times(data, inverse.mT)
         solution = solution + times(data - times(solution, matrix.mT), inverse.mT)
-        for _ in range(2):
-            solution = solution + _last_digits(
-                *(t.detach() for t in (matrix, inverse, data, solution))
-            )
+        solution = _with_last_digits(matrix.detach(), inverse.detach(), data.detach(), solution)
     return restore(solution.reshape(*batch, columns), precision)
 
 
-def _last_digits(matrix: Tensor, inverse: Tensor, data: Tensor, solution: Tensor) -> Tensor:
-    """The correction that plain refinement loses to cancellation in `r = y - A b` and in `A^H r`.
+def _with_last_digits(matrix: Tensor, inverse: Tensor, data: Tensor, solution: Tensor) -> Tensor:
+    """Add what plain refinement loses to cancellation in `r = y - A b` and in `A^H r`.
 
     Each factor is split into leading digits, few enough for products to be exact, and a small rest.
     """
     digits = int(-math.log2(2 * max(matrix.shape[1:]) * epsilon(matrix))) // 2
     leading, units = _leading(matrix, digits), _unit(matrix, digits)[:, 0]
-    rest, first = matrix - leading, _leading(solution * units, digits) / units
-    residual = data - times(first, leading.mT)
-    residual = residual - times(solution - first, leading.mT) - times(solution, rest.mT)
-    first = _leading(residual, digits)
-    small = times(residual - first, leading.conj()) + times(residual, rest.conj())
-    return times(times(times(first, leading.conj()) + small, inverse.conj()), inverse.mT)
+    rest = matrix - leading
+    for _ in range(2):
+        current = solution.detach()
+        first = _leading(current * units, digits) / units
+        residual = data - times(first, leading.mT)
+        residual = residual - times(current - first, leading.mT) - times(current, rest.mT)
+        first = _leading(residual, digits)
+        small = times(residual - first, leading.conj()) + times(residual, rest.conj())
+        gradient = times(first, leading.conj()) + small
+        solution = solution + times(times(gradient, inverse.conj()), inverse.mT)
+    return solution
 
 
 def _unit(values: Tensor, digits: int) -> Tensor:

@@ -56,7 +56,7 @@ def whiten(x: Tensor, components: int) -> Whitening:
 
     values, vectors = torch.linalg.eigh(scaled.detach().nan_to_num(0, 0, 0))
     values, vectors = values.flip(1), vectors.flip(2)
-    vectors = vectors * vectors.gather(1, vectors.abs().argmax(1, keepdim=True)).sign()
+    vectors = vectors * canonical_signs(vectors)
     noise = (vectors.square() * (rounding * gains.detach().square())[..., None]).sum(1)
     level = max(_RANK_LEVEL**2, 4 * epsilon(values))
     live = (values > level * values[:, :1] + noise).cumprod(1).to(values.dtype)
@@ -82,3 +82,9 @@ def whiten(x: Tensor, components: int) -> Whitening:
 def unit_rows(matrix: Tensor) -> Tensor:
     """The rows at unit length; a zero row stays zero."""
     return safe.divide(matrix, safe.sqrt(safe.energy(matrix)))
+
+
+def canonical_signs(matrix: Tensor) -> Tensor:
+    """The sign of the largest entry of each column, shape `(batch, 1, columns)`."""
+    largest = matrix.detach().gather(1, matrix.detach().abs().argmax(1, keepdim=True))
+    return 1 - 2 * (largest < 0)

@@ -73,10 +73,9 @@ def read_call(
         return Model(residual, tuple(flat), *loss)
 
     # Integers serve as measurements unless the function needs them as they are, to index with.
-    given = {name: as_tensor(name, part).to(params.device) for name, part in arrays.items()}
-    exact = {
-        name: t for name, t in given.items() if t.dtype in (torch.int64, torch.int32, torch.bool)
-    }
+    given = {name: as_tensor(name, part) for name, part in arrays.items()}
+    indexing = (torch.int64, torch.int32, torch.bool)
+    exact = {name: t.to(params.device) for name, t in given.items() if t.dtype in indexing}
     model = model_of(floating | exact)
     if exact and not torch.compiler.is_compiling() and _works(model_of(floating), params):
         model = model_of(floating)

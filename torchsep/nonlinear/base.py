@@ -129,10 +129,10 @@ class LeastSquaresSolver(Solver[Problem, State]):
         if self._fixed:
             return state._replace(params=params, linear=linear, scales=scales, control=control)
         with torch.no_grad():
-            slope = linear.triangle[:, -1].norm(dim=1)
-            visible = state.linear.predicted_fall(trial - state.params) > state.cost_rounding()
+            slope, rounding = linear.reducible(), state.cost_rounding()
+            visible = state.linear.predicted_fall(trial - state.params) > rounding
             gained = (slope < 0.999 * state.least_slope) | (
-                linear.cost < state.linear.cost - state.cost_rounding()
+                linear.cost < state.linear.cost - rounding
             )
             idle = torch.where(gained, 0.0, state.idle + ~visible)
             least = torch.minimum(slope, state.least_slope)
@@ -154,7 +154,7 @@ class LeastSquaresSolver(Solver[Problem, State]):
         noise = linear.length[:, None] / problem.model.size**0.5
         moves = linear.norms * linear.step().abs()
         step = safe.divide(moves, linear.norms * state.params.abs() + noise).amax(1)
-        reducible = linear.triangle[:, -1].norm(dim=1)
+        reducible = linear.reducible()
         # While most of the residual could still be removed, the cost is not right yet.
         error = torch.where(
             (reducible > 0.01 * linear.length) & (reducible > 4 * rounding), 1.0, step

@@ -33,6 +33,10 @@ class Linearisation(NamedTuple):
         """Of the cost, in the scaled parameters `norms * params`."""
         return (self.triangle[:, :-1] * self.triangle[:, -1:]).sum(2)
 
+    def reducible(self) -> Tensor:
+        """`|c|`: the length of the part of the residuals that a step could remove."""
+        return self.triangle[:, -1].norm(dim=1)
+
     def image(self, step: Tensor) -> Tensor:
         """`R (norms * step)`."""
         return (self.triangle[:, :-1] * (self.norms * step)[..., None]).sum(1)

@@ -142,9 +142,9 @@ def least_squares_start(system: System) -> Tensor:
     return conjugate_gradient(lambda s: A.adjoint(A.apply(s)), A.adjoint(x), _START_CG_STEPS)
 
 
-def relative_change(new: Tensor, old: Tensor) -> Tensor:
-    """`|new - old| / |new|` per item, shape `(batch, 1)`."""
-    moved, size = safe.energy(new - old), safe.energy(new)
+def relative_change(move: Tensor, sources: Tensor) -> Tensor:
+    """`|move| / |sources|` per item, at most 1; shape `(batch, 1)`."""
+    moved, size = safe.energy(move), safe.energy(sources)
     return safe.divide(moved, torch.maximum(size, moved)).sqrt()
 
 

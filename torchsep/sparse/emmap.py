@@ -180,7 +180,7 @@ class EMMAP(SpikySolver[_Problem, _State]):
         return _expect(plain, start, state.gates, ridge, share, _FINAL_CG_STEPS) / plain.norms
 
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
-        change = relative_change(state.sources, previous.sources)
+        change = relative_change(state.sources - previous.sources, state.sources)
         status = self._verdict(change, 1e-4, 1e-6, floor=8 * epsilon(change))
         undecided = ((state.gates - previous.gates.round()).abs() > 0.01).any(1)
         return status.masked_fill(undecided | (state.steps < _RAMP), RUNNING)

@@ -172,7 +172,7 @@ class IRLS(SparseSolver[_Problem, _State]):
         return smoothing.clamp(min=epsilon(smoothing))
 
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
-        error = relative_change(state.sources, previous.sources)
+        error = relative_change(state.sources - previous.sources, state.sources)
         if self.method == "annealed":
             # The smoothing biases the answer by several times itself, unless noise hides that.
             reference = _peak(state.sources)

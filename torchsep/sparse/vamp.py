@@ -10,7 +10,7 @@ from torchsep.core.schedule import Bounded, Free, Knob, Layer, Positive
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.dense import Spectrum
-from torchsep.sparse.base import System, zero_sources
+from torchsep.sparse.base import System, relative_change, zero_sources
 from torchsep.sparse.denoisers import gaussian_spike, half_gaussian_spike
 from torchsep.sparse.spiky import Given, SpikySolver
 
@@ -201,13 +201,12 @@ class VAMP(SpikySolver[_Problem, _State]):
         return noise if given is None else torch.maximum(noise, given)
 
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
-        moved, size = safe.energy(state.move), safe.energy(state.sources)
-        error = safe.divide(moved, torch.maximum(size, moved)).sqrt() / (
-            self.damping * previous.caution
-        )
+        error = relative_change(state.move, state.sources) / (self.damping * previous.caution)
         floor: Tensor | float = 8 * epsilon(error)
         if self.tol is None:
-            spread = safe.divide(state.uncertainty * state.sources.shape[1], size)
+            spread = safe.divide(
+                state.uncertainty * state.sources.shape[1], safe.energy(state.sources)
+            )
             floor = _NEGLIGIBLE * spread.sqrt().clamp(max=0.025)
         status = self._verdict(error, 1e-5, 1e-8, floor)
         if self.noise_std and (given := problem.given.noise_variance) is not None:
