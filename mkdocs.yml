@@ -5,8 +5,10 @@ nav:
   - Sparse recovery: sparse.md
   - Blind separation: ica.md
   - Least squares: least-squares.md
+  - Priors: priors.md
   - Training: training.md
   - Inside models: models.md
+  - Your own solver: extending.md
   - Command line and files: command-line.md
   - Benchmarks: benchmarks.md
   - Architecture: architecture.md

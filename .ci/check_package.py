@@ -19,6 +19,12 @@ assert ts.__file__.startswith(sys.prefix), ts.__file__
 assert len([ts.pretrained(name) for name in ts.list_pretrained()]) == int(sys.argv[1])
 assert ts.pretrained("alista-spiky")(torch.ones(4), torch.eye(4, 8)).isfinite().all()
 """
+MIX = """
+import numpy as np, soundfile
+t = np.arange(16_000) / 16_000
+sweeps = np.sin(2 * np.pi * np.outer(t * (1 + t), [300, 900, 2000]))
+soundfile.write("mix.wav", 0.3 * sweeps @ [[0.97, 0.26], [0.71, 0.71], [0.26, 0.97]], 16_000)
+"""
 
 
 def check(requirement, folder):
@@ -33,6 +39,9 @@ def check(requirement, folder):
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     run(python, "-c", USE, str(len(list(ROOT.glob("checkpoints/*.safetensors")))))
     run(torchsep, "demo")
+    run(python, "-c", MIX)
+    run(torchsep, "separate", "mix.wav", "--sources=3", "--weights=speech-panned", "--out=out")
+    assert (folder / "out/source_3.wav").exists()
     brief = ["--trainer.max_steps=3", "--trainer.enable_progress_bar=false"]
     run(torchsep, "fit", "--config", "configs/alista-spiky.yaml", *brief)
     assert (folder / "torchsep-demo.png").exists()

@@ -84,3 +84,26 @@ def melodies(count, length, rate=8000):
     pitches = 200 + 3000 * torch.rand(count, length // 2000 + 1, dtype=torch.float64)
     phases = (pitches.repeat_interleave(2000, 1)[:, :length] * (2 * torch.pi / rate)).cumsum(1)
     return (0.2 * phases.sin() * (torch.arange(length) * (torch.pi / 2000)).sin().square()).float()
+
+
+def voices(folder, count, length, random):
+    """Excerpts of that many different speakers at equal power, from files named SPEAKER-*.flac."""
+    speakers = {}
+    for path in sorted(folder.glob("*.flac")):
+        if soundfile.info(path).frames >= length:
+            speakers.setdefault(path.name.split("-")[0], []).append(path)
+    excerpts = []
+    for speaker in random.choice(list(speakers), count, replace=False):
+        path = random.choice(speakers[speaker])
+        start = random.integers(soundfile.info(path).frames - length + 1)
+        excerpts.append(soundfile.read(path, length, start, dtype="float32")[0])
+    sources = torch.tensor(np.stack(excerpts))
+    return 0.05 * sources / sources.std(1, keepdim=True)
+
+
+def panned_voices(folder, mixtures, count=3, seed=0):
+    """Pairs of a matrix and 4 s of voices, between 0 and 90 degrees and at least 20 apart."""
+    random = np.random.default_rng(seed)
+    for _ in range(mixtures):
+        slack = np.sort(random.uniform(0, 90 - 20 * (count - 1), count))
+        yield panning(*slack + 20 * np.arange(count)), voices(folder, count, 64_000, random)

@@ -26,3 +26,5 @@ def test_the_snippets_of_a_page_run_in_order(page, tmp_path, monkeypatch):
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"::: torchsep\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8")))
     assert listed >= {*ts.__all__, *(f"training.{name}" for name in training.__all__)}
+    helpers = set(ts.extend.__all__) - {"RUNNING", "Solution", "Status"}
+    assert listed >= {f"extend.{name}" for name in helpers}

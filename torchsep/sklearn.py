@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-import torchsep as ts
+from torchsep.blind import nonnegative, relative_newton
+from torchsep.blind.base import ICASolver
 from torchsep.core.solution import count_statuses
-from torchsep.core.solver import Solver
-from torchsep.ica.base import ICASolver
+from torchsep.core.solver import Solver, complaint
 from torchsep.io.common import optional
-from torchsep.io.weights import solver_class
+from torchsep.io.registry import build_solver
 from torchsep.sparse.base import SparseSolver
 
 optional("sklearn", "sklearn", "torchsep.sklearn")
@@ -59,8 +59,8 @@ def _solve(solver: Solver, device: str, *arrays: np.ndarray) -> Any:
         solution = solver.solve(
             *(torch.tensor(np.ascontiguousarray(a), device=device) for a in arrays)
         )
-    if complaint := solver._complaint(count_statuses(solution.status)):
-        warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
+    if message := complaint(solver, count_statuses(solution.status)):
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return solution
 
 
@@ -100,7 +100,7 @@ class RelativeNewtonICA(_ICA):
     computes. The solver is deterministic, so `random_state` is accepted and unused.
     """
 
-    _solver = ts.RelativeNewtonICA
+    _solver = relative_newton.RelativeNewtonICA
 
     def __init__(
         self,
@@ -127,7 +127,7 @@ class RelativeNewtonICA(_ICA):
 class NonNegativeICA(_ICA):
     """`torchsep.NonNegativeICA`, with the attributes and extra options of `RelativeNewtonICA`."""
 
-    _solver = ts.NonNegativeICA
+    _solver = nonnegative.NonNegativeICA
 
     def __init__(
         self,
@@ -184,9 +184,7 @@ class SparseCoder(_Transformer):
         if atoms.shape[1] != features:
             raise ValueError(f"X has {features} features, but the dictionary {atoms.shape[1]}")
         named = isinstance(self.solver, str)
-        self.solver_ = (
-            solver_class(str(self.solver))(**(self.options or {})) if named else self.solver
-        )
+        self.solver_ = build_solver(str(self.solver), self.options or {}) if named else self.solver
         if not isinstance(self.solver_, SparseSolver) or (self.options and not named):
             raise ValueError("solver must be a sparse solver, or the name of one with its options")
         self.components_, self.mixing_, self.mean_ = atoms, atoms.T, np.zeros(features)

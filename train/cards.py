@@ -1,16 +1,14 @@
-"""Evaluating a checkpoint, and writing its card."""
+"""The cards of the networks that learn their knobs alone, on synthetic problems."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
-import yaml
 from scipy.io import loadmat
 
-from benchmarks.harness import data_dir, hardware
-from torchsep.io.configs import read_config
+from benchmarks.harness import data_dir
 from torchsep.training.batches import MixtureBatch, SparseBatch
-from train import baseline
+from train import baseline, markdown
 from train.scoring import Scorer, batches, classical
 
 _SMALL = {"observations": 30, "sources": 50, "activity": 0.25}
@@ -68,7 +66,7 @@ _MARGIN = 0.1
 
 def card(name, net):
     """The card's Markdown."""
-    config, score, layers = read_config(name), Scorer(name), net.max_iter
+    score, layers = Scorer(name), net.max_iter
     untrained, tuning, test = (
         classical(name).unroll(layers),
         batches(name, "val", 4),
@@ -99,38 +97,26 @@ def card(name, net):
     )
     measure = "interference" if isinstance(test[0], MixtureBatch) else "NMSE"
     average = "the mean of the items' figures in dB" if score.typical else "pooled over the items"
-    settings = yaml.safe_dump(
-        {"model": config["model"], "data": config["data"]},
-        sort_keys=False,
-        default_flow_style=None,
-        width=90,
-    )
-    lines = [
-        f"# {name}\n",
-        f'`ts.pretrained("{name}")` is `{type(net).__name__}` unrolled to {layers} layers. '
-        f"`python -m train.rebuild {name}` trains it and writes this card. "
-        f"Hardware: {hardware()}.\n",
-        f"## Training\n\nFrom `configs/{name}.yaml`, with a fresh draw for every batch:\n",
-        f"```yaml\n{settings}```\n",
-        "## Results\n",
+    outside = [
+        [
+            ", ".join(f"{key}: {value}" for key, value in changes.items()),
+            *(score(solver, others) for solver in (net, tuned, untrained)),
+        ]
+        for changes in OUTSIDE[name]
+        if (others := _changed_batches(name, changes))
+    ]
+    return markdown.join(
+        markdown.introduction(name, net),
+        "## Results",
         f"On {sum(len(batch[0]) for batch in test)} fresh problems. "
         f"Figures are the {measure} in dB, {average}; "
         "lower is better. The tuned solver takes as many steps as the network, with a geometric "
-        "schedule for every knob that a search found on the validation set.\n",
-        f"| Solver | {measure}, dB |\n| --- | --- |",
-        *(f"| {label} | {value:.1f} |" for label, value in rows.items()),
-        f"\n{verdict} The classical solver {catching_up}.\n",
-        "## Outside the training distribution\n",
-        "| Change | Trained | Tuned | Untrained |\n| --- | --- | --- | --- |",
-    ]
-    for changes in OUTSIDE[name]:
-        if others := _changed_batches(name, changes):
-            label = ", ".join(f"{k}: {v}" for k, v in changes.items())
-            figures = " | ".join(
-                f"{score(solver, others):.1f}" for solver in (net, tuned, untrained)
-            )
-            lines.append(f"| {label} | {figures} |")
-    return "\n".join(lines) + "\n"
+        "schedule for every knob that a search found on the validation set.",
+        markdown.table(["Solver", f"{measure}, dB"], [[k, float(v)] for k, v in rows.items()]),
+        f"{verdict} The classical solver {catching_up}.",
+        "## Outside the training distribution",
+        markdown.table(["Change", "Trained", "Tuned", "Untrained"], outside),
+    )
 
 
 def _changed_batches(name, changes):

@@ -12,14 +12,20 @@ from pathlib import Path
 
 import torchsep as ts
 from torchsep.io.atomic import atomic_path
-from train.cards import OUTSIDE, card
+from train import cards, speech_panned, vamp_clustered
+from train.scoring import local_arguments
 
 CHECKPOINTS = Path(__file__).parents[1] / "checkpoints"
+# What writes each network's card.
+CARDS = dict.fromkeys(cards.OUTSIDE, cards.card) | {
+    module.NAME: module.card for module in (speech_panned, vamp_clustered)
+}
 
 
 def fit(name):
     with tempfile.TemporaryDirectory() as runs:
         command = ["torchsep", "fit", "--config", name, "--trainer.default_root_dir", runs]
+        command += [f"--data.{key}={value}" for key, value in local_arguments(name).items()]
         subprocess.run([sys.executable, "-m", *command], check=True)
         return ts.load(Path(runs, "version_0", "weights.safetensors"))
 
@@ -29,13 +35,14 @@ def main():
     parser.add_argument("names", nargs="*", metavar="NAME", help="by default all")
     parser.add_argument("--cards-only", action="store_true", help="evaluate the present weights")
     options = parser.parse_args()
-    if unknown := set(options.names) - set(OUTSIDE):
-        parser.error(f"{', '.join(unknown)} is none of {', '.join(OUTSIDE)}")
-    for name in options.names or OUTSIDE:
+    if unknown := set(options.names) - set(CARDS):
+        parser.error(f"{', '.join(unknown)} is none of {', '.join(CARDS)}")
+    for name in options.names or CARDS:
         start = time.perf_counter()
         net = ts.pretrained(name) if options.cards_only else fit(name)
-        text = card(name, net)
-        ts.save(net, CHECKPOINTS / f"{name}.safetensors")
+        text = CARDS[name](name, net)
+        if not options.cards_only:
+            ts.save(net, CHECKPOINTS / f"{name}.safetensors")
         with atomic_path(CHECKPOINTS / f"{name}.md") as partial:
             partial.write_text(text, encoding="utf-8")
         print(f"{text}\nRebuilt {name} in {time.perf_counter() - start:.0f} s\n", flush=True)

@@ -2,21 +2,41 @@
 
 import torch
 
-import torchsep as ts
+from benchmarks.harness import data_dir
 from torchsep import training
+from torchsep.io import registry
 from torchsep.io.configs import read_config
+
+
+def data_folder():
+    if (folder := data_dir()) is None:
+        raise SystemExit("This network needs the public data that docs/benchmarks.md lists.")
+    return folder
+
+
+def local_arguments(name):
+    """The config's data arguments that name a folder, which lies among the public data."""
+    arguments = read_config(name)["data"]["init_args"]
+    return {"folder": str(data_folder() / arguments["folder"])} if "folder" in arguments else {}
 
 
 def batches(name, split, count=None, **changes):
     """The config's fixed batches. Training draws from neither "val" nor "test"."""
     section = read_config(name)["data"]
-    data = getattr(training, section["class_path"])(**{**section["init_args"], **changes})
+    arguments = section["init_args"] | local_arguments(name) | changes
+    data = getattr(training, section["class_path"])(**arguments)
     return [data.draw(split, number) for number in range(count or data.evaluation_batches)]
 
 
 def classical(name, **options):
+    """The config's solver with its default prior."""
     model = read_config(name)["model"]
-    return getattr(ts, model["solver"])(**model.get("options", {}), **options)
+    own = {key: value for key, value in model.get("options", {}).items() if key != "prior"}
+    return registry.build_solver(model["solver"], own | options)
+
+
+def untrained(name):
+    return training.UnrolledModule(**read_config(name)["model"]).net
 
 
 class Scorer:

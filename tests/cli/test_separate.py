@@ -14,9 +14,8 @@ import soundfile
 import torch
 
 from tests.problems import clips, melodies, panning, photographs, si_sdr, sparse_sources, waveforms
-from torchsep.cli import main
+from torchsep.cli import main, separation_job
 from torchsep.cli.separate import METHODS
-from torchsep.signals import separation
 
 PANNED = panning(15, 45, 75)
 
@@ -137,12 +136,12 @@ def test_earlier_output_needs_force_and_is_then_replaced_whole(torchsep):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_run_leaves_nothing(torchsep, number, monkeypatch):
-    def interrupted(self):
+    def interrupted(*_):
         yield torch.zeros(3, 10)
         signal.raise_signal(number)
 
     write_mixture(melodies(3, 4000), PANNED)
-    monkeypatch.setattr(separation.Separation, "blocks", interrupted)
+    monkeypatch.setattr(separation_job, "apply", interrupted)
     # A shell starts background jobs with SIGINT ignored.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(SystemExit) as stop:
@@ -186,7 +185,7 @@ def test_an_error_is_one_line_and_writes_nothing(torchsep, line, error, monkeypa
 def test_help_and_the_library_load_nothing_heavy():
     script = """
 import contextlib, sys
-from torchsep.cli import main
+from torchsep.cli import main, separation_job
 for line in (["--help"], ["separate", "--help"]):
     with contextlib.suppress(SystemExit):
         main(line)

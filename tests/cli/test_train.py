@@ -94,7 +94,7 @@ def test_a_faulty_config_gets_one_line(torchsep, old, new, error):
 
 def test_a_bad_checkpoint_is_refused(torchsep):
     whole = torch.load(FIXTURES / "training-v1.ckpt", weights_only=True)
-    torch.save(whole | {"torchsep_format_version": 2}, "newer.ckpt")
+    torch.save(whole | {"torchsep_format_version": 3}, "newer.ckpt")
     torch.save(whole | {"extra": os.getcwd}, "pickle.ckpt")
     Path("cut.ckpt").write_bytes(Path("newer.ckpt").read_bytes()[:2000])
     for name, error in (("newer", "upgrade"), ("pickle", "not a training"), ("cut", "truncated")):
@@ -142,3 +142,23 @@ def test_two_processes_equal_one_that_accumulates_their_batches(torchsep):
         assert logged("runs/version_0", name) == pytest.approx(
             logged("runs/version_1", name), abs=0.01
         )
+
+
+def test_a_run_with_priors_resumes_with_its_optimiser(torchsep):
+    prior = "VAMP\n  layers: 2\n  options: {prior: ClusteredSpikes}\n  share_prior: false"
+    config = CONFIG.replace("IRLS\n  layers: 3\n  options: {p: 0.7}", prior)
+    Path("tiny.yaml").write_text(config, encoding="utf-8")
+    torchsep("fit --config tiny.yaml --model.matrix_learning_rate 0.03")
+    torchsep("fit --config tiny.yaml --ckpt_path last --trainer.max_epochs 3")
+    first, second = (torch.load(f"runs/version_{n}/last.ckpt", weights_only=True) for n in (0, 1))
+    assert (second["torchsep_format_version"], second["global_step"]) == (2, 15)
+    assert any("momentum" in state for state in second["optimizer_states"][0]["state"].values())
+    before, after = (run["state_dict"]["net.prior.1.merge.weight"] for run in (first, second))
+    assert 0 < (after - before).norm() < 0.2 * before.norm()
+
+
+def test_a_checkpoint_cannot_make_the_command_import_anything(torchsep):
+    checkpoint = torch.load(FIXTURES / "training-v1.ckpt", weights_only=True)
+    checkpoint["hyper_parameters"]["options"] = {"prior": {"class_path": "torch.nn.Identity"}}
+    torch.save(checkpoint, "importing.ckpt")
+    torchsep("fit --config tiny.yaml --ckpt_path importing.ckpt", error="class_path")

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import torch
+
 
 @dataclass(frozen=True)
 class Family:
@@ -29,6 +31,7 @@ class Case:
     """A solver class, its options, and the family of problems that it is held to.
 
     `prevented` names what torch itself does not allow this solver; docs/models.md lists the same.
+    `prior` makes the solver's prior, which is the same at every call.
     """
 
     solver: type
@@ -36,9 +39,15 @@ class Case:
     options: dict = field(default_factory=dict)
     iterative: bool = True
     prevented: tuple[str, ...] = ()
+    prior: Callable | None = None
 
     def build(self, **options):
-        return self.solver(**self.options, **options)
+        if self.prior is not None:
+            with torch.random.fork_rng(devices=[]):
+                torch.manual_seed(2)
+                options["prior"] = self.prior()
+        return self.solver(**self.options | options)
 
     def __str__(self):
-        return "-".join([self.solver.__name__, *(f"{k}={v}" for k, v in self.options.items())])
+        names = [part.__name__ for part in (self.solver, self.prior) if part is not None]
+        return "-".join([*names, *(f"{k}={v}" for k, v in self.options.items())])

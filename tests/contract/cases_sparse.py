@@ -1,11 +1,14 @@
 import math
+from dataclasses import replace
 from functools import partial
 
 import torch
 
 import torchsep as ts
 from tests.contract.case import Case, Family
+from tests.outsiders import Box, LocalPower, NeighbourShrinkage, Wiener
 from tests.problems import gaussian_matrix, spiky
+from torchsep.operators.mixing import Mixing
 
 
 def draw(batch_shape, n=24, m=36, dtype=torch.float64, nonnegative=False):
@@ -28,6 +31,26 @@ def family(**options):
     return Family(partial(draw, **options), (0, "x"), (0,), rescale, awkward)
 
 
+class OnSpectrograms(ts.IRLS):
+    """Takes the mixing matrix itself, as `ts.separate` does."""
+
+    def solve(self, x, mixing, **options):
+        return super().solve(x, Mixing(torch.as_tensor(mixing), 2), **options)
+
+
+def draw_spectrograms(batch_shape):
+    mixing = gaussian_matrix(2, 3)
+    sources = torch.randn(*batch_shape, 3, 99, 3, dtype=torch.complex128) ** 3
+    return torch.einsum("nm,...mft->...nft", mixing.to(sources), sources), mixing
+
+
+def silence_and_one_source(arguments):
+    x, mixing = arguments
+    return torch.stack([0 * x[0], mixing[:, :1, None] * x[1, :1], x[2]]), mixing
+
+
+ts.register(OnSpectrograms)
+SPECTROGRAMS = replace(family(), draw=draw_spectrograms, awkward=silence_and_one_source)
 WIDE, TALL, FEW = family(), family(n=30, m=12), family(n=6, m=8)
 COMPLEX, NONNEGATIVE = family(dtype=torch.complex128), family(nonnegative=True)
 
@@ -48,4 +71,15 @@ CASES = [
     Case(ts.IHT, COMPLEX, {"init": "lstsq"}),
     Case(ts.VAMP, WIDE),
     Case(ts.VAMP, NONNEGATIVE, {"nonnegative": True}),
+    Case(ts.ISTA, WIDE, {"relative_penalty": 0.05}, prior=NeighbourShrinkage),
+    Case(ts.VAMP, WIDE, {"noise_std": 0}, prior=Wiener),
+    Case(ts.VAMP, WIDE, prior=ts.priors.ClusteredSpikes),
+    Case(ts.IRLS, WIDE, prior=LocalPower),
+    Case(
+        OnSpectrograms,
+        SPECTROGRAMS,
+        {"method": "regularized", "tol": 0.02},
+        prior=ts.priors.SpectrogramNet,
+    ),
+    Case(Box, TALL),
 ]

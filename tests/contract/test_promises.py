@@ -80,7 +80,8 @@ def test_dtype_and_device_follow_the_input_and_nothing_is_modified(case, dtype):
     assert value.dtype.to_real() == dtype
     assert value.device == data_of(case, arguments).device
     assert vars(solver) == attributes
-    assert not solver.state_dict()
+    torch.testing.assert_close(solver.state_dict(), case.build().state_dict(), rtol=0, atol=0)
+    assert all(key.startswith("prior.") for key in solver.state_dict())
     for argument, original in zip(arguments, copies, strict=True):
         assert argument is original or torch.equal(argument, original)
 

@@ -24,7 +24,7 @@ def test_untrained_equals_fixed(case):
     solver = case.build()
     net = solver.unroll(layers=4)
     assert type(net) is type(solver)
-    assert not list(solver.parameters())
+    assert all(name.startswith("prior.") for name, _ in solver.named_parameters())
     fixed = case.build(max_iter=4, tol=0).solve(*draw(case))
     assert (fixed.iterations == 4).all()
     assert (fixed.status == ts.Status.COMPLETED).all()

@@ -43,7 +43,7 @@ def rewritten(path, **changes):
         (lambda path: path.read_bytes()[:-5], "truncated"),
         (lambda path: (FIXTURES / "training-v1.ckpt").read_bytes(), "torchsep export"),
         (lambda path: safetensors.torch.save({"w": torch.ones(2)}), "did not write it"),
-        (lambda path: rewritten(path, format_version="2"), "upgrade torchsep"),
+        (lambda path: rewritten(path, format_version="3"), "upgrade torchsep"),
         (lambda path: rewritten(path, **{"class": "load"}), "not one of torchsep's solvers"),
         (lambda path: rewritten(path, options='{"max_iter": 10000000000}'), "size mismatch"),
     ],

@@ -19,6 +19,8 @@ with np.load(RELEASE / "answers.npz") as arrays:
     TENSORS = {key: torch.from_numpy(array) for key, array in arrays.items()}
 OUTPUTS = [key.removeprefix("output/") for key in sorted(TENSORS) if key.startswith("output/")]
 SIGNATURES = json.loads((RELEASE / "signatures.json").read_text())
+# A default that has become None, which stands for the old value in every released call.
+NOW_NONE = {"separate": "frame"}
 OPENERS = {
     "solvers": lambda name: ts.load(RELEASE / "solvers" / f"{name}.safetensors"),
     "pretrained": ts.pretrained,
@@ -87,6 +89,7 @@ def test_the_released_manual_still_runs(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_released_arguments_keep_their_names_places_and_defaults(name):
     released, present = SIGNATURES[name], parameters(public_object(name))
+    released = [[n, kind, "None" if NOW_NONE.get(name) == n else d] for n, kind, d in released]
     positional = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
     assert present[: len(positional)] == positional
     assert all(parameter in present for parameter in released)

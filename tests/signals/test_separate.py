@@ -3,7 +3,7 @@ import torch
 
 import torchsep as ts
 from tests.problems import clips, melodies, panning, photographs, si_sdr, sparse_sources
-from torchsep.signals import separation
+from torchsep.signals import applying, estimating
 from torchsep.signals.transforms import STFT, Gradient
 
 PANNED = panning(15, 45, 75)
@@ -62,12 +62,12 @@ def test_a_given_solver_is_used_and_left_unchanged():
 def test_blocks_leave_no_seams(frame, monkeypatch):
     x = (PANNED @ melodies(3, 9001)).double()
     whole = ts.separate(x, PANNED, frame=frame)
-    monkeypatch.setattr(separation, "_BLOCK_VALUES", 1)
+    monkeypatch.setattr(applying, "_BLOCK_VALUES", 1)
     torch.testing.assert_close(ts.separate(x, PANNED, frame=frame), whole, rtol=0, atol=1e-9)
 
 
 def test_the_sample_of_a_long_recording_reaches_its_end(monkeypatch):
-    monkeypatch.setattr(separation, "_SAMPLE_VALUES", 1)
+    monkeypatch.setattr(estimating, "_SAMPLE_VALUES", 1)
     sources = melodies(3, 600_000)
     sources[2, :500_000] = 0
     assert si_sdr(ts.separate(torch.randn(3, 3) @ sources), sources).min() > 40
@@ -116,3 +116,54 @@ def test_silence_gives_silence():
 def test_bad_input_is_refused_with_its_cause(x, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ts.separate(x, **options)
+
+
+@pytest.mark.parametrize("rate", [8000, 44_100])
+def test_a_learned_prior_leaves_no_seams(rate, monkeypatch):
+    x, net = PANNED @ melodies(3, 15 * rate, rate), ts.pretrained("speech-panned")
+    with torch.no_grad():
+        whole = ts.separate(x, PANNED, solver=net, rate=rate)
+        monkeypatch.setattr(applying, "_BLOCK_VALUES", 1)
+        blocks = ts.separate(x, PANNED, solver=net, rate=rate)
+    torch.testing.assert_close(blocks, whole, rtol=0, atol=1e-4)
+
+
+def test_blocks_fade_into_each_other_where_a_prior_sees_them_differently(monkeypatch):
+    class Fickle(torch.nn.Module):
+        """Believes in another source in each block."""
+
+        calls = 0
+
+        def forward(self, power):
+            self.calls += 1
+            return torch.ones_like(power).index_fill(1, torch.tensor(self.calls % 3), 100)
+
+    monkeypatch.setattr(applying, "_BLOCK_VALUES", 1)
+    solver = ts.IRLS(method="regularized", prior=Fickle(), max_iter=1, tol=0)
+    found = ts.separate(torch.ones(2, 20_000), PANNED, solver=solver, frame=64)
+    assert found.diff().abs().max() < 0.01 * (found.amax(1) - found.amin(1)).max()
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (2, 5), (3, 4), (7, 8)])
+@pytest.mark.parametrize("length", [40, 3000])
+def test_the_speech_network_takes_any_size_and_level(shape, length):
+    mixing, net = torch.randn(shape), ts.pretrained("speech-panned")
+    x = (mixing @ melodies(shape[1], length)).index_fill(1, torch.arange(length // 2), 0)
+    found = ts.separate(x, mixing, solver=net)
+    assert ts.metrics.nmse(mixing @ found, x) < -30
+    for level in (1e-12, 1e12):
+        assert ts.metrics.nmse(ts.separate(level * x, mixing, solver=net) / level, found) < -50
+    assert not ts.separate(0 * x, mixing, solver=net).any()
+
+
+@pytest.mark.parametrize("solver", [ts.IRLS, ts.ISTA])
+def test_any_prior_sees_whole_spectrograms(solver):
+    class Watching(torch.nn.Module):
+        def forward(self, values, noise_std=None):
+            shapes.add(tuple(values.shape))
+            return values
+
+    shapes = set()
+    x = PANNED @ melodies(3, 800)
+    ts.separate(x, PANNED, solver=solver(prior=Watching(), max_iter=2, tol=0), rate=1000)
+    assert shapes == {(1, 3, 33, 51)}

@@ -3,10 +3,10 @@ import pytest
 import torch
 from scipy.integrate import quad
 from scipy.stats import norm
+from torchsep.sparse.denoisers import gaussian_spike, half_gaussian_spike
 
 import torchsep as ts
 from tests.problems import gaussian_matrix, mean_snr, oracle, relative_error, spiky
-from torchsep.sparse.denoisers import gaussian_spike, half_gaussian_spike
 
 
 @pytest.mark.parametrize("given", [(0.1, 1.0, 0.01), ()])

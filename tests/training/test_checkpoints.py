@@ -5,8 +5,8 @@ import re
 import pytest
 
 import torchsep as ts
-from train.cards import OUTSIDE
-from train.rebuild import CHECKPOINTS
+from train import speech_panned, vamp_clustered
+from train.rebuild import CARDS, CHECKPOINTS
 from train.scoring import Scorer, batches, classical
 
 # The most that each network's error may be, in dB: a number, or a margin on a row of its card.
@@ -23,7 +23,7 @@ TARGETS = {
 
 
 def test_every_checkpoint_has_a_config_a_card_and_a_target():
-    assert set(ts.list_pretrained()) == set(OUTSIDE) == set(TARGETS)
+    assert set(ts.list_pretrained()) == set(CARDS) == {*TARGETS, "speech-panned", "vamp-clustered"}
     with pytest.raises(ValueError, match="emmap-spiky"):
         ts.pretrained("emmap")
 
@@ -46,3 +46,30 @@ def test_a_checkpoint_matches_its_card(name):
     assert measured == pytest.approx(rows["Trained"], rel=0.02)
     row, margin = TARGETS[name]
     assert measured <= rows.get(row, 0) + margin
+
+
+def figures(name, label):
+    """The numbers in the first row of a card that has that label."""
+    card = (CHECKPOINTS / f"{name}.md").read_text(encoding="utf-8")
+    row = next(line for line in card.splitlines() if line.startswith(f"| {label} |"))
+    return [float(cell) for cell in row.split("|")[2:-1]]
+
+
+@pytest.mark.parametrize("blind", [False, True])
+def test_speech_panned_gains_6_db(blind, data_dir):
+    cases = speech_panned.problems()
+    measured = speech_panned.score(ts.pretrained("speech-panned"), cases, blind)
+    assert measured == pytest.approx(figures("speech-panned", "Trained network")[blind], abs=0.15)
+    assert measured > speech_panned.score(None, cases, blind) + 6
+
+
+@pytest.mark.parametrize("label", vamp_clustered.CLUSTERED | vamp_clustered.INDEPENDENT)
+def test_vamp_clustered_gains_6_db_on_runs_and_loses_under_1_without(label):
+    net, runs = ts.pretrained("vamp-clustered"), label in vamp_clustered.CLUSTERED
+    test = vamp_clustered.problems((vamp_clustered.CLUSTERED | vamp_clustered.INDEPENDENT)[label])
+    measured, rival = (
+        vamp_clustered.error(lambda batch, s=solver: batch.solve(s).value, test)
+        for solver in (net, ts.VAMP() if runs else ts.VAMP(max_iter=net.max_iter, tol=0))
+    )
+    assert measured == pytest.approx(figures("vamp-clustered", label)[0], abs=0.3)
+    assert measured < rival + (-6 if runs else 1)

@@ -1,21 +1,36 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
+import soundfile
 import torch
 from lightning import Trainer
 
 import torchsep as ts
-from tests.problems import gaussian_matrix, oracle, sparse_sources, spiky
+from tests.problems import gaussian_matrix, melodies, oracle, sparse_sources, spiky
 from torchsep import training
 from torchsep.io.configs import read_config
-from torchsep.training import ExampleData, MixtureData, SparseData, UnrolledModule
+from torchsep.training import ExampleData, MixtureData, PannedData, SparseData, UnrolledModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
 OTHER_SIZES = {
     "SparseData": {"observations": 30, "sources": 50, "activity": 0.25},
     "MixtureData": {"sources": [2, 4], "samples": 200},
+    "PannedData": {"folder": "clips", "sources": [3, 5], "channels": [2, 4], "seconds": 0.2},
     "PeakData": {"peaks": [1, 2], "points": 20},
 }
+
+
+@pytest.fixture
+def clips(tmp_path, monkeypatch):
+    """A folder `clips` of melodies, at several rates and lengths."""
+    monkeypatch.chdir(tmp_path)
+    Path("clips/more").mkdir(parents=True)
+    for number, clip in enumerate(melodies(16, 6000)):
+        name = f"clips/{number}.wav" if number % 2 else f"clips/more/{number}.FLAC"
+        soundfile.write(name, clip[: 6000 - 300 * number], (8000, 11_025)[number % 2])
+    return "clips"
 
 
 def fit(module, data, steps, **options):
@@ -29,16 +44,16 @@ def fit(module, data, steps, **options):
 
 @pytest.mark.parametrize("name", ts.list_pretrained())
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-def test_every_config_stays_finite_at_other_sizes(name, precision):
+def test_every_config_stays_finite_at_other_sizes(name, precision, clips):
     config = read_config(name)
     kind, arguments = config["data"]["class_path"], config["data"]["init_args"]
     small = OTHER_SIZES[kind] | {"batch_size": 8, "evaluation_batches": 1}
     module = UnrolledModule(**config["model"])
     _, after = fit(module, getattr(training, kind)(**arguments | small), 5, precision=precision)
     assert np.isfinite(list(after.values())).all()
-    weights = torch.cat(list(module.parameters()))
+    weights = torch.cat([parameter.flatten() for parameter in module.parameters()])
     assert weights.isfinite().all()
-    assert weights.any()
+    assert any(offsets.any() for offsets in module.net.schedule.parameters())
 
 
 @pytest.mark.parametrize(
@@ -127,3 +142,34 @@ def test_the_users_examples_train_and_stay_in_their_splits(tmp_path):
     np.savez(path, x=x, A=matrix.T, sources=sources)
     with pytest.raises(ValueError, match="they must be"):
         ExampleData(path)
+
+
+@pytest.mark.parametrize("length", [1.0, 1.1, 4.0, 10.0])
+def test_supports_come_in_runs_of_the_stated_length(length):
+    active = SparseData(5, 2000, 0.3, run_length=length, batch_size=200).draw("val", 0).sources != 0
+    ends = (active[:, :-1] & ~active[:, 1:]).sum()
+    assert active.float().mean() == pytest.approx(0.3, abs=0.01)
+    assert active.sum() / ends == pytest.approx(max(length, 1 / 0.7), rel=0.03)
+
+
+def test_panned_data_are_what_they_say(clips):
+    soundfile.write("clips/silent.wav", np.zeros(100), 8000)
+    data = PannedData(clips, rate=8000, seconds=0.1, batch_size=50)
+    batch = data.draw("train", 0)
+    angles = batch.mixing[:, 1].atan2(batch.mixing[:, 0]).rad2deg()
+    assert (angles.min() >= 0, angles.max() <= 90, angles.diff().min() >= 19.99) == (True,) * 3
+    assert (batch.x.shape, batch.frame) == ((50, 2, 800), 512)
+    torch.testing.assert_close(batch.x, batch.mixing @ batch.sources)
+    assert torch.equal(batch.x, data.draw("train", 0).x)
+    whole = PannedData(clips, seconds=1, batch_size=50)
+    seen = [set(whole.draw(s, 0).sources.sum(2).flatten().tolist()) for s in ("train", "val")]
+    assert [len(part) for part in (*seen, set.union(*seen))] == [10, 3, 13]
+
+
+def test_panned_data_name_what_is_missing(clips):
+    with pytest.raises(FileNotFoundError, match="no folder elsewhere"):
+        PannedData("elsewhere")
+    with pytest.raises(ValueError, match="8 clips with sound, but a mixture needs 9"):
+        PannedData("clips/more", 9)
+    with pytest.warns(UserWarning, match="too few to hold any out"):
+        PannedData("clips/more")

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from torchsep import __version__
+from torchsep.core import VERSION
 
 # Each command's module, and its line of help.
 _COMMANDS = {
@@ -31,10 +31,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. An error is one line, or a traceback if TORCHSEP_DEBUG is set."""
     arguments = list(sys.argv[1:] if argv is None else argv)
     parser = Parser(prog="torchsep", description="Source separation and sparse recovery.")
-    parser.add_argument("--version", action="version", version=__version__)
+    parser.add_argument("--version", action="version", version=VERSION)
+    parser.add_argument(
+        "--import",
+        metavar="MODULE",
+        help="import a Python module that registers solvers or priors of your own; repeatable, "
+        "and allowed after any command",
+    )
+
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, (_, summary) in _COMMANDS.items():
         commands.add_parser(name, help=summary)
+    modules, arguments = _split_imports(arguments)
     command = parser.parse_args(arguments[:1]).command
 
     # An exception, unlike the default action, removes the files that are still being written.
@@ -42,6 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            for module in modules:
+                _import(module)
             import_module(f"torchsep.cli.{_COMMANDS[command][0]}").run(command, arguments[1:])
     except KeyboardInterrupt:
         say("interrupted")
@@ -54,6 +64,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         signal.signal(signal.SIGTERM, previous)
     return 0
+
+
+def _split_imports(arguments: list[str]) -> tuple[list[str], list[str]]:
+    parser = Parser(prog="torchsep", add_help=False, allow_abbrev=False)
+    parser.add_argument("--import", dest="modules", action="append", default=[])
+    options, rest = parser.parse_known_args(arguments)
+    return options.modules, rest
+
+
+def _import(module: str) -> None:
+    """As `python -c "import MODULE"` does, which looks in the current folder too."""
+    sys.path.insert(0, os.getcwd())
+    try:
+        import_module(module.removesuffix(".py"))
+    finally:
+        sys.path.remove(os.getcwd())
 
 
 def say(message: str) -> None:

@@ -1,12 +1,11 @@
 """`torchsep separate`: from the input files to the output folder."""
 
 import json
-import math
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,17 +13,23 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchsep.cli import say
-from torchsep.core.solver import Solver
-from torchsep.io import outputs
+from torchsep.core.solver import Solver, warn_unconverged
+from torchsep.io import outputs, registry
 from torchsep.io.audio import Sound
 from torchsep.io.common import Choices
 from torchsep.io.inputs import Mixtures, read_matrix, read_mixtures
 from torchsep.io.shipped import load_named
-from torchsep.io.weights import solver_class
-from torchsep.signals.separate import make_transform
-from torchsep.signals.separation import Separation
+from torchsep.signals.applying import apply
+from torchsep.signals.choosing import Plan, Request, choose
+from torchsep.signals.estimating import Mixture, estimate
+from torchsep.signals.recording import Recording, Tally
 
-_FRAME_SECONDS = 0.064
+
+class _Separation(NamedTuple):
+    recording: Recording
+    plan: Plan
+    mixture: Mixture
+    tally: Tally
 
 
 @torch.no_grad()
@@ -57,13 +62,18 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
             raise ValueError(
                 "complex numbers can only be separated in arrays, with --transform none"
             )
-        rate = x.rate if isinstance(x, Sound) else 16_000
-        frame = options.frame or 2 ** max(round(math.log2(_FRAME_SECONDS * rate)), 4)
-        transform = make_transform(None if name == "none" else name, len(x.shape), solver, frame)
-        separation = Separation(
-            x, mixing, transform, solver, options.sources, device, options.method == "lstsq"
+        request = Request(
+            mixing,
+            None if name == "none" else name,
+            solver,
+            options.sources,
+            options.frame or None,
+            x.rate if isinstance(x, Sound) else None,
+            linear=options.method == "lstsq",
         )
-        if (rank := separation.mixing.shape[1]) < x.shape[0] and not (
+        recording, plan, tally = Recording(x, device), choose(x.shape, request), Tally()
+        separation = _Separation(recording, plan, estimate(recording, plan, mixing, tally), tally)
+        if (rank := separation.mixture.mixing.shape[1]) < x.shape[0] and not (
             mixing is not None or options.sources
         ):
             notes.append(
@@ -71,7 +81,8 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
             )
             say(f"note: {notes[-1]}")
         written = _write(options, mixtures, separation, notes)
-    separation.warn_unconverged()
+    if plan.solver is not None:
+        warn_unconverged(plan.solver, tally.statuses, stacklevel=1)
     return written
 
 
@@ -94,11 +105,12 @@ def _build(class_name: str | None, settings: list[str]) -> Solver | None:
             return text
 
     pairs = [setting.partition("=") for setting in settings]
-    return solver_class(class_name)(**{k: value(v) for k, _, v in pairs}) if class_name else None
+    options = {name: value(text) for name, _, text in pairs}
+    return registry.build_solver(class_name, options) if class_name else None
 
 
 def _write(
-    options: Namespace, mixtures: Mixtures, separation: Separation, notes: list[str]
+    options: Namespace, mixtures: Mixtures, separation: _Separation, notes: list[str]
 ) -> list[str]:
     x, outlines = mixtures.x, []
     if options.plot:
@@ -106,7 +118,7 @@ def _write(
 
     def blocks() -> Iterator[Tensor]:
         with tqdm(total=x.shape[1], unit="sample", unit_scale=True, delay=1, leave=False) as bar:
-            for block in separation.blocks():
+            for block in apply(*separation):
                 if not block.isfinite().all():
                     raise ValueError("the solver diverged on this input; try another --method")
                 if options.plot:
@@ -115,7 +127,7 @@ def _write(
                 yield block
 
     with outputs.Folder(options.out) as folder:
-        report_path, mixing = folder.file("report.json"), separation.mixing
+        report_path, mixing = folder.file("report.json"), separation.mixture.mixing
         if isinstance(x, Sound):
             gain = outputs.write_sound(folder, x, blocks(), mixing.shape[1])
             details, mixing = {"sample_rate": x.rate, "gain": gain}, mixing / gain
@@ -140,17 +152,17 @@ def _write(
     return names
 
 
-def _report(separation: Separation) -> dict[str, Any]:
-    solver = separation.solver
-    statuses = {status.name.lower(): n for status, n in sorted(separation.statuses.items())}
+def _report(separation: _Separation) -> dict[str, Any]:
+    solver = separation.plan.solver
+    statuses = {status.name.lower(): n for status, n in sorted(separation.tally.statuses.items())}
     return {
         "method": "lstsq" if solver is None else type(solver).__name__,
-        "options": {} if solver is None else solver._options(),
-        "transform": separation.transform.name,
-        "channels": separation.mixing.shape[0],
-        "sources": separation.mixing.shape[1],
-        "iterations": separation.iterations,
+        "options": {} if solver is None else registry.describe(solver, strict=False)[1],
+        "transform": separation.plan.transform.name,
+        "channels": separation.mixture.mixing.shape[0],
+        "sources": separation.mixture.mixing.shape[1],
+        "iterations": separation.tally.iterations,
         "status": next(reversed(statuses), "converged"),
         "status_counts": statuses,
-        "mean": None if separation.mean is None else separation.mean.tolist(),
+        "mean": None if separation.mixture.mean is None else separation.mixture.mean.tolist(),
     }

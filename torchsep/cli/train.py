@@ -21,6 +21,8 @@ from torchsep.training import AtomicCheckpointIO, UnrolledModule
 from torchsep.training.checkpoints import read_checkpoint
 from torchsep.training.data import DrawnData
 
+_TRAINING_SETTINGS = ("loss", "average", "learning_rate", "grow_every", "matrix_learning_rate")
+
 
 def run(command: str, arguments: list[str]) -> None:
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
@@ -131,10 +133,7 @@ class _Training(LightningCLI):
 
     def after_instantiate_classes(self) -> None:
         if name := self._get(self.config, "weights"):
-            kept = {
-                key: self.model.hparams[key]
-                for key in ("loss", "average", "learning_rate", "grow_every")
-            }
+            kept = {key: getattr(self.model, key) for key in _TRAINING_SETTINGS}
             self.model = UnrolledModule.from_solver(load_named(name), **kept)
         elif self.subcommand != "fit" and not self._get(self.config, "ckpt_path"):
             say("note: without --weights or --ckpt_path, this evaluates the untrained solver")

@@ -2,7 +2,7 @@
 
 Problems and states are (named) tuples, nested at will. Every tensor in them has one leading batch
 dimension; in a problem it may have size 1, for something that all items share. An object with a
-`_take(index)` method selects its own items, and anything else is passed along untouched.
+`take_items(index)` method selects its own items, and anything else is passed along untouched.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,7 +31,7 @@ def take(tree: Tree, index: Tensor | slice) -> Tree:
             if leaf.shape[0] == 1:
                 return leaf
             return leaf[index] if isinstance(index, slice) else leaf.index_select(0, index)
-        return leaf._take(index) if hasattr(leaf, "_take") else leaf
+        return leaf.take_items(index) if hasattr(leaf, "take_items") else leaf
 
     return tree_map(select, tree)
 

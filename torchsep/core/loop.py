@@ -1,26 +1,45 @@
 """The one loop that runs every solver, classical, fixed or unrolled."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torchsep.core.batch import choose, concatenate, take
+from torchsep.core.schedule import Layer
 from torchsep.core.solution import RUNNING, Status
-
-if TYPE_CHECKING:
-    from torchsep.core.solver import Solver
 
 # Working memory of one chunk. A CPU gains from staying near its cache, a GPU from wide launches.
 _CPU_CHUNK_BYTES = 48 * 2**20
 _DEVICE_CHUNK_BYTES = 2**30
 
 
+class Algorithm(NamedTuple):
+    """What the loop runs. The functions are a `Solver`'s hooks of the same names.
+
+    Attributes:
+        classical: Stop each item by its status, rather than after exactly `max_iter` steps.
+        attach_gradient: None differentiates through the steps.
+    """
+
+    max_iter: int
+    classical: bool
+    start: Callable[[Any], Any]
+    layer: Callable[[int, Tensor], Layer]
+    step: Callable[[Any, Any, Layer], Any]
+    status_at_start: Callable[[Any, Any], Tensor | None]
+    status: Callable[[Any, Any, Any], Tensor]
+    review: Callable[[Any, Any, Tensor], Tensor]
+    attach_gradient: Callable[[Any, Any], Any] | None
+    finish: Callable[[Any, Any], tuple[Tensor, ...]]
+    item_bytes: Callable[[Any], int]
+
+
 class Run(NamedTuple):
-    """What the loop returns: the solver's `_finish` outputs, value first, and its own report."""
+    """What the loop returns: the outputs of `finish`, value first, and its own report."""
 
     outputs: tuple[Tensor, ...]
     status: Tensor
@@ -28,19 +47,19 @@ class Run(NamedTuple):
     history: Tensor | None
 
 
-def run(solver: "Solver", problem: Any, size: int, device: torch.device, history: bool) -> Run:
+def run(algorithm: Algorithm, problem: Any, size: int, device: torch.device, history: bool) -> Run:
     """Solve a flat batch of `size` items, in chunks of bounded memory."""
     if history or torch.compiler.is_compiling():
-        return _run_chunk(solver, problem, history)
+        return _run_chunk(algorithm, problem, history)
     _keep_freed_memory()
     budget = _CPU_CHUNK_BYTES if device.type == "cpu" else _DEVICE_CHUNK_BYTES
-    most = max(1, budget // max(1, solver._item_bytes(problem)))
+    most = max(1, budget // max(1, algorithm.item_bytes(problem)))
     chunks = -(-size // most)
     if chunks == 1:
-        return _run_chunk(solver, problem, history)
+        return _run_chunk(algorithm, problem, history)
     width = -(-size // chunks)
     parts = (take(problem, slice(first, first + width)) for first in range(0, size, width))
-    return concatenate([_run_chunk(solver, part, history) for part in parts])
+    return concatenate([_run_chunk(algorithm, part, history) for part in parts])
 
 
 @cache
@@ -53,48 +72,43 @@ def _keep_freed_memory() -> None:
     bytes(31 * 2**20)
 
 
-def _run_chunk(solver: "Solver", problem: Any, history: bool) -> Run:
-    classical = not solver._fixed
-    implicit = solver._implicit and torch.is_grad_enabled()
+def _run_chunk(algorithm: Algorithm, problem: Any, history: bool) -> Run:
     frames: list[Tensor] = []
-    with torch.no_grad() if implicit else nullcontext():
-        state = solver._start(problem)
-        roster = _Roster(problem, state) if classical else None
-        if history and roster:
-            roster.frame = solver._finish(problem, state)[0]
+    with torch.no_grad() if algorithm.attach_gradient else nullcontext():
+        state = algorithm.start(problem)
+        active = _ActiveItems(problem, state) if algorithm.classical else None
+        if history and active:
+            active.frame = algorithm.finish(problem, state)[0]
         running = problem
-        if roster and (status := solver._status_at_start(problem, state)) is not None:
-            running, state = roster.retire(state, state, status, 0)
+        if active and (status := algorithm.status_at_start(problem, state)) is not None:
+            running, state = active.retire(state, state, status, 0)
 
-        for index in range(solver.max_iter):
-            if roster and roster.empty:
+        for index in range(algorithm.max_iter):
+            if active and active.empty:
                 break
-            previous, layer = state, solver._layer(index, state[0])
-            if solver._checkpoint and torch.is_grad_enabled():
-                state = checkpoint(solver._step, running, state, layer, use_reentrant=False)
-            else:
-                state = solver._step(running, state, layer)
+            previous, layer = state, algorithm.layer(index, state[0])
+            state = algorithm.step(running, state, layer)
             if history:
-                value = solver._finish(running, state)[0]
-                frames.append(roster.record(value) if roster else value)
-            if roster:
+                value = algorithm.finish(running, state)[0]
+                frames.append(active.record(value) if active else value)
+            if active:
                 with torch.no_grad():
-                    status = solver._status(running, previous, state)
-                    if index + 1 == solver.max_iter:
+                    status = algorithm.status(running, previous, state)
+                    if index + 1 == algorithm.max_iter:
                         status = status.masked_fill(status == RUNNING, Status.MAX_ITER)
-                running, state = roster.retire(previous, state, status, index + 1)
+                running, state = active.retire(previous, state, status, index + 1)
 
-        if roster:
-            state, status, iterations = roster.gather()
+        if active:
+            state, status, iterations = active.gather()
             with torch.no_grad():
-                status = solver._review(problem, state, status)
+                status = algorithm.review(problem, state, status)
         else:
             status = torch.where(_finite(state[0]), int(Status.COMPLETED), int(Status.DIVERGED))
-            iterations = torch.full_like(status, solver.max_iter)
+            iterations = torch.full_like(status, algorithm.max_iter)
 
-    if implicit:
-        state = solver._attach_gradient(problem, state)
-    outputs = tuple(solver._finish(problem, state))
+    if algorithm.attach_gradient:
+        state = algorithm.attach_gradient(problem, state)
+    outputs = tuple(algorithm.finish(problem, state))
     if not history:
         return Run(outputs, status, iterations, None)
     steps = torch.stack(frames) if frames else outputs[0].new_empty(0, *outputs[0].shape)
@@ -105,7 +119,7 @@ def _finite(iterate: Tensor) -> Tensor:
     return iterate.detach().reshape(iterate.shape[0], -1).sum(1).isfinite()
 
 
-class _Roster:
+class _ActiveItems:
     """The classical way's bookkeeping: finished items leave the batch and cost no more work."""
 
     frame: Tensor

@@ -47,11 +47,20 @@ Knob = Positive | Bounded | Free
 
 
 class Layer:
-    """What one step is told: its `index`, and its knobs' values by name."""
+    """What one step is told: `layer["step"]` is the value of the knob of that name.
 
-    def __init__(self, index: int, values: Mapping[str, Scalar]) -> None:
+    Attributes:
+        index: The number of the step, from 0.
+        values: All the knobs' values by name: numbers, or in an unrolled solver 0-d tensors.
+        prior: The solver's prior, or this layer's own copy of it; None if it has none.
+    """
+
+    def __init__(
+        self, index: int, values: Mapping[str, Scalar], prior: nn.Module | None = None
+    ) -> None:
         self.index = index
         self.values = values
+        self.prior = prior
 
     def __getitem__(self, name: str) -> Scalar:
         return self.values[name]
@@ -71,7 +80,13 @@ class Schedule(nn.Module):
             self.register_parameter(name, nn.Parameter(torch.zeros(layers)))
 
     def forward(self, knobs: Mapping[str, Knob], index: int, like: Tensor) -> dict[str, Tensor]:
+        if not knobs:
+            return {}
         # Stacked, so that a knob that these steps do not use has a zero gradient, as DDP requires.
         offsets = torch.stack([getattr(self, name)[index] for name in knobs])
         pairs = zip(knobs, offsets.to(like.device, real_dtype(like)).unbind(), strict=True)
         return {name: knobs[name].shifted(offset) for name, offset in pairs}
+
+
+class PerLayer(nn.ModuleList):
+    """A copy of a prior for each layer of an unrolled solver."""

@@ -1,18 +1,20 @@
 """The base class of all solvers."""
 
 import copy
-import inspect
 import math
 import warnings
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint as recomputed
 
 from torchsep.core import checks, loop
-from torchsep.core.schedule import Knob, Layer, Scalar, Schedule
+from torchsep.core.options import constructor_arguments
+from torchsep.core.schedule import Knob, Layer, PerLayer, Scalar, Schedule
 from torchsep.core.solution import RUNNING, ConvergenceWarning, Solution, Status, count_statuses
 from torchsep.core.tensors import restore
 
@@ -20,44 +22,56 @@ Problem = TypeVar("Problem")
 State = TypeVar("State")
 
 
-class Solver(nn.Module, Generic[Problem, State]):
+class Solver(nn.Module, ABC, Generic[Problem, State]):
     """An iterative algorithm as a module. Calling it returns `solve(...).value`.
+
+    A subclass defines the algorithm by hooks, whose names begin with an underscore because users
+    never call them. They work on a *problem*, which stays as it is, and a *state*, which each step
+    replaces. Both are tuples, named or plain and nested at will. Every tensor in them has one
+    leading batch dimension; in a problem it may have size 1, for something that the items share.
+    A state's first field is its floating-point iterate.
 
     Args:
         max_iter: The most steps an item may take.
         tol: The stopping tolerance; None picks one that suits the dtype. With 0 the solver takes
             exactly `max_iter` steps, reads no tensor's value and never waits for the device.
+        prior: A module that the steps get as `layer.prior`, and that `unroll` trains.
     """
 
     # Replaces a status's general advice in this solver's warnings.
     _advice: ClassVar[dict[Status, str]] = {}
 
-    def __init__(self, max_iter: int, tol: float | None) -> None:
+    def __init__(self, max_iter: int, tol: float | None, prior: nn.Module | None = None) -> None:
         super().__init__()
         self.max_iter = checks.integer("max_iter", max_iter, least=1)
         self.tol = None if tol is None else checks.number("tol", tol, least=0)
         self.schedule: Schedule | None = None
+        if not isinstance(prior, nn.Module | None):
+            raise TypeError(f"prior must be an instance of nn.Module, not {prior!r}")
+        self.prior = prior
         self._checkpoint = False
 
+    @abstractmethod
     def solve(self, *args: Any, **kwargs: Any) -> Solution:
         """Solve a batch and report on each item; `history=True` keeps every step's value."""
-        raise NotImplementedError
 
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         """Return the value of `solve`, with a `ConvergenceWarning` if an item did not converge."""
         solution = self.solve(*args, **kwargs)
         if not self._fixed:
             # nn.Module wraps forward in two more frames.
-            self._warn(count_statuses(solution.status), stacklevel=4)
+            warn_unconverged(self, count_statuses(solution.status), stacklevel=4)
         return solution.value
 
-    def unroll(self, layers: int, *, checkpoint: bool = False) -> Self:
+    def unroll(self, layers: int, *, checkpoint: bool = False, share_prior: bool = True) -> Self:
         """Return a copy that takes `layers` steps, each with its own learnable values.
 
         Args:
             layers: The number of steps.
             checkpoint: Recompute each step in the backward pass instead of storing its
                 intermediate results.
+            share_prior: All layers use one copy of the prior, `net.prior`. Otherwise each trains
+                its own, `net.prior[index]`.
         """
         layers = checks.integer("layers", layers, least=1)
         if self.schedule is not None:
@@ -68,6 +82,9 @@ class Solver(nn.Module, Generic[Problem, State]):
         net.max_iter, net.tol = layers, 0.0
         net._checkpoint = checks.flag("checkpoint", checkpoint)
         net._add_parameters(layers)
+        shared = checks.flag("share_prior", share_prior)
+        if not shared and net.prior is not None and net.prior.state_dict():
+            net.prior = PerLayer(copy.deepcopy(net.prior) for _ in range(layers))
         return net
 
     def layer_values(self) -> dict[str, Tensor]:
@@ -81,28 +98,40 @@ class Solver(nn.Module, Generic[Problem, State]):
         }
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+        return ", ".join(
+            f"{name}={value!r}"
+            for name, value in constructor_arguments(self).items()
+            if name != "prior" and not isinstance(value, nn.Module)
+        )
 
-    # What an algorithm defines. Problems and states follow the rules of core/batch.py, and a
-    # state's first field is its floating-point iterate.
+    # What an algorithm must define.
 
+    @abstractmethod
     def _knobs(self, index: int) -> dict[str, Knob]:
-        """The classical values of step `index` that unrolling makes learnable."""
-        raise NotImplementedError
+        """The classical values of step `index` that unrolling makes learnable, by name.
 
+        They must have no units, so that a trained network serves data of any scale.
+        """
+
+    @abstractmethod
     def _start(self, problem: Problem) -> State:
-        raise NotImplementedError
+        """The state before the first step, with every item of the batch in each tensor."""
 
+    @abstractmethod
     def _step(self, problem: Problem, state: State, layer: Layer) -> State:
-        """One iteration. It reads no tensor's value on the host and changes none of its inputs."""
-        raise NotImplementedError
+        """The next state. It reads no tensor's value on the host and changes none of its inputs."""
 
+    @abstractmethod
     def _status(self, problem: Problem, previous: State, state: State) -> Tensor:
-        """`RUNNING` or a final `Status` per item, after a step of the classical way."""
-        raise NotImplementedError
+        """`RUNNING` or a final `Status` per item, shape `(batch,)`, usually from `_verdict`.
+
+        Only the classical way calls it, after each step and without gradients.
+        """
+
+    # What an algorithm may define.
 
     def _status_at_start(self, problem: Problem, state: State) -> Tensor | None:
-        """As `_status`, for items that need no step at all."""
+        """As `_status`, for items that need no step at all; None if every item needs one."""
         return None
 
     def _review(self, problem: Problem, state: State, status: Tensor) -> Tensor:
@@ -110,21 +139,79 @@ class Solver(nn.Module, Generic[Problem, State]):
         return status
 
     def _finish(self, problem: Problem, state: State) -> tuple[Tensor, ...]:
-        """The value, then whatever else the solution needs, each with all items of the batch."""
-        raise NotImplementedError
+        """The value, then whatever else the solution needs; by default the iterate alone."""
+        return (state[0],)  # type: ignore[index]
 
     def _item_bytes(self, problem: Problem) -> int:
-        """Roughly the working memory of one item, which sets the size of a chunk."""
-        raise NotImplementedError
+        """Roughly the working memory of one item. Large batches are split into chunks by it."""
+        return 0
 
     def _attach_gradient(self, problem: Problem, state: State) -> State:
-        """Give a final state its implicit gradient; for solvers with an `implicit` option."""
-        raise NotImplementedError
+        """Give a final state its implicit gradient. It is called when `self.implicit` is True."""
+        raise NotImplementedError(f"{type(self).__name__} does not define _attach_gradient")
 
     def _add_parameters(self, layers: int) -> None:
+        """Create the parameters of an unrolled copy. Extend it for more than the knobs."""
         self.schedule = Schedule(self._knobs(0), layers)
 
     # What an algorithm may use.
+
+    def _verdict(self, error: Tensor, single: float, double: float, floor: Scalar = 0.0) -> Tensor:
+        """The status of each item: `CONVERGED` where its `error` is within the tolerance.
+
+        Args:
+            error: A measure without units that is zero at a solution, one per item.
+            single: The default tolerance in float32.
+            double: The default tolerance in float64.
+            floor: The level of the error's rounding noise. A default tolerance gives way to it,
+                and an item with a user's tolerance below it has `STALLED`.
+        """
+        met = error <= self._tolerance(error.dtype, single, double)
+        at_floor = Status.CONVERGED if self.tol is None else Status.STALLED
+        status = torch.where(error <= floor, int(at_floor), RUNNING)
+        return torch.where(met, int(Status.CONVERGED), status).flatten()
+
+    def _iterate(
+        self,
+        problem: Problem,
+        batch_shape: Sequence[int],
+        device: torch.device,
+        precision: torch.dtype,
+        history: bool,
+    ) -> loop.Run:
+        """Run the loop on a problem with one batch dimension. A subclass's `solve` calls it.
+
+        Returns:
+            The `outputs` of `_finish`, and each item's `status`, `iterations` and `history`, with
+                the batch dimensions `batch_shape`. Real outputs have the dtype `precision`.
+        """
+        tracked = torch.is_grad_enabled()
+        algorithm = loop.Algorithm(
+            max_iter=self.max_iter,
+            classical=not self._fixed,
+            start=self._first_state,
+            layer=self._layer,
+            step=self._recomputed_step if self._checkpoint and tracked else self._step,
+            status_at_start=self._status_at_start,
+            status=self._status,
+            review=self._review,
+            attach_gradient=self._attach_gradient if self._implicit and tracked else None,
+            finish=self._finish,
+            item_bytes=self._item_bytes,
+        )
+        run = loop.run(algorithm, problem, math.prod(batch_shape), device, history)
+        outputs = [out.reshape((*batch_shape, *out.shape[1:])) for out in run.outputs]
+        steps = run.history
+        if steps is not None:
+            steps = restore(steps.reshape((len(steps), *outputs[0].shape)), precision)
+        return loop.Run(
+            tuple(restore(out, precision) for out in outputs),
+            run.status.reshape(batch_shape),
+            run.iterations.reshape(batch_shape),
+            steps,
+        )
+
+    # The rest is private.
 
     @property
     def _fixed(self) -> bool:
@@ -140,60 +227,41 @@ class Solver(nn.Module, Generic[Problem, State]):
             return self.tol
         return double if dtype in (torch.float64, torch.complex128) else single
 
-    def _verdict(self, error: Tensor, single: float, double: float, floor: Scalar = 0.0) -> Tensor:
-        """The status for an `error` per item, given the level `floor` of its rounding noise.
+    def _first_state(self, problem: Problem) -> State:
+        return self._start(problem)
 
-        A default tolerance gives way to the floor; a user's that lies below it has stalled.
-        """
-        met = error <= self._tolerance(error.dtype, single, double)
-        at_floor = Status.CONVERGED if self.tol is None else Status.STALLED
-        status = torch.where(error <= floor, int(at_floor), RUNNING)
-        return torch.where(met, int(Status.CONVERGED), status).flatten()
-
-    def _options(self) -> dict[str, Any]:
-        """The constructor's arguments, each of which is kept in an attribute of its name."""
-        names = list(inspect.signature(type(self).__init__).parameters)[1:]
-        return {name: getattr(self, name) for name in names}
+    def _recomputed_step(self, problem: Problem, state: State, layer: Layer) -> State:
+        return recomputed(self._step, problem, state, layer, use_reentrant=False)
 
     def _layer(self, index: int, like: Tensor) -> Layer:
-        knobs = self._knobs(index)
+        knobs, prior = self._knobs(index), prior_of(self, index)
         if self.schedule is None:
-            return Layer(index, {name: knob.classical for name, knob in knobs.items()})
-        return Layer(index, self.schedule(knobs, index, like))
+            return Layer(index, {name: knob.classical for name, knob in knobs.items()}, prior)
+        return Layer(index, self.schedule(knobs, index, like), prior)
 
-    def _iterate(
-        self,
-        problem: Problem,
-        batch_shape: Sequence[int],
-        device: torch.device,
-        precision: torch.dtype,
-        history: bool,
-    ) -> loop.Run:
-        """Run the loop on a flat problem, and give the results the caller's shape and precision."""
-        run = loop.run(self, problem, math.prod(batch_shape), device, history)
-        outputs = [out.reshape((*batch_shape, *out.shape[1:])) for out in run.outputs]
-        steps = run.history
-        if steps is not None:
-            steps = restore(steps.reshape((len(steps), *outputs[0].shape)), precision)
-        return loop.Run(
-            tuple(restore(out, precision) for out in outputs),
-            run.status.reshape(batch_shape),
-            run.iterations.reshape(batch_shape),
-            steps,
-        )
 
-    def _complaint(self, counts: Counter[Status]) -> str | None:
-        """What to tell the user, if any item failed."""
-        causes = [
-            f"{count} of {counts.total()}: {self._advice.get(status, status.advice)}"
-            for status, count in sorted(counts.items())
-            if status > Status.COMPLETED
-        ]
-        return (
-            f"{type(self).__name__} did not converge on {'. On '.join(causes)}." if causes else None
-        )
+def prior_of(solver: Solver, index: int = 0) -> nn.Module | None:
+    """The prior that the step with that index uses."""
+    return solver.prior[index] if isinstance(solver.prior, PerLayer) else solver.prior
 
-    def _warn(self, counts: Counter[Status], stacklevel: int) -> None:
-        """`stacklevel` is counted from the caller."""
-        if complaint := self._complaint(counts):
-            warnings.warn(complaint, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+def unroll_arguments(solver: Solver) -> dict[str, Any]:
+    """The keyword arguments with which `unroll` makes a solver like this one."""
+    return {"checkpoint": solver._checkpoint, "share_prior": not isinstance(solver.prior, PerLayer)}
+
+
+def complaint(solver: Solver, counts: Counter[Status]) -> str | None:
+    """What to tell the user, if any item failed."""
+    causes = [
+        f"{count} of {counts.total()}: {solver._advice.get(status, status.advice)}"
+        for status, count in sorted(counts.items())
+        if status > Status.COMPLETED
+    ]
+    name = type(solver).__name__
+    return f"{name} did not converge on {'. On '.join(causes)}." if causes else None
+
+
+def warn_unconverged(solver: Solver, counts: Counter[Status], stacklevel: int) -> None:
+    """`stacklevel` is counted from the caller."""
+    if message := complaint(solver, counts):
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)

@@ -8,57 +8,92 @@ from typing import Any
 import safetensors
 import safetensors.torch
 import torch
+from torch import Tensor
 
-import torchsep
-from torchsep.core.solver import Solver
+from torchsep.core.solver import Solver, unroll_arguments
+from torchsep.io import registry
 from torchsep.io.atomic import atomic_path
 
-_FORMAT_VERSION = 1
-
-
-def solver_class(name: str) -> type[Solver]:
-    """One of the library's solvers by name. A file can never name any other code."""
-    known = {public.lower(): public for public in torchsep.__all__}.get(str(name).lower())
-    found = getattr(torchsep, known) if known else None
-    if not (isinstance(found, type) and issubclass(found, Solver)) or found is Solver:
-        raise ValueError(f"{name!r} is not one of torchsep's solvers")
-    return found
-
-
-def describe(solver: Solver) -> tuple[str, dict[str, Any]]:
-    """The class name and the options from which `solver` can be built again."""
-    name = type(solver).__name__
-    if (
-        name not in torchsep.__all__
-        or type(solver) is Solver
-        or getattr(torchsep, name) is not type(solver)
-    ):
-        raise TypeError(f"{name} is not one of torchsep's solvers; store its state_dict instead")
-    return name, solver._options()
+# A file has the lowest version that can hold it, so that earlier releases open what they can.
+_NEWEST_VERSION = 2
 
 
 def save(solver: Solver, path: str | os.PathLike[str]) -> None:
-    """Write a solver, classical or unrolled, to a safetensors file, atomically."""
-    name, options = describe(solver)
+    """Write a solver, classical or unrolled, with its prior to a safetensors file, atomically.
+
+    Raises:
+        TypeError: A class of your own, the solver's or its prior's, lacks `ts.register`.
+    """
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a ts.Solver, not {type(solver).__name__}")
+    name, options = registry.describe(solver)
+    unrolling = unroll_arguments(solver)
     metadata = {
         "format": "torchsep",
-        "format_version": str(_FORMAT_VERSION),
+        "format_version": str(registry.format_version(solver)),
         "class": name,
         "options": json.dumps(options),
         "unrolled": json.dumps(solver.schedule is not None),
-        "checkpoint": json.dumps(solver._checkpoint),
+        "checkpoint": json.dumps(unrolling["checkpoint"]),
     }
-    tensors = {key: value.detach().cpu().contiguous() for key, value in solver.state_dict().items()}
+    if metadata["format_version"] != "1":
+        evaluating = [key for key, module in solver.named_modules() if not module.training]
+        frozen = [key for key, weights in solver.named_parameters() if not weights.requires_grad]
+        details = {"layers": solver.max_iter, "evaluating": evaluating, "frozen": frozen}
+        metadata |= {key: json.dumps(value) for key, value in (details | unrolling).items()}
+    # Copies, since safetensors refuses tied weights.
+    tensors = {
+        key: value.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for key, value in solver.state_dict().items()
+    }
     _check_finite(tensors, "solver")
+    if metadata["format_version"] != "1":
+        _check_faithful(solver, metadata, tensors)
     with atomic_path(path) as partial:
         partial.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def _check_faithful(solver: Solver, metadata: dict[str, str], tensors: dict[str, Tensor]) -> None:
+    """Find out now, and not when the file is needed, whether it gives the same solver back."""
+    advice = "keep each constructor argument unchanged in an attribute of its name"
+    try:
+        rebuilt = _rebuild(metadata, tensors)
+    except (TypeError, ValueError, RuntimeError) as error:
+        cause = " ".join(str(error).split())
+        raise TypeError(f"the solver cannot be built again ({cause}); {advice}") from None
+    if difference := registry.first_difference(solver, rebuilt):
+        raise TypeError(f"the solver would come back with another {difference}; {advice}")
+
+
+def _rebuild(metadata: dict[str, str], tensors: dict[str, Tensor]) -> Solver:
+    def stored(key: str, default: Any) -> Any:
+        return json.loads(metadata[key]) if key in metadata else default
+
+    # A prior's first weights are random, and opening a file must not move the user's generator.
+    with torch.random.fork_rng(devices=[]):
+        solver = registry.build_solver(metadata["class"], json.loads(metadata["options"]))
+    if json.loads(metadata["unrolled"]):
+        layers, shared = stored("layers", solver.max_iter), stored("share_prior", True)
+        if not shared and layers > len(tensors):
+            raise ValueError(f"it has too few weights for {layers} layers")
+        # Sizes in the metadata allocate nothing until the file's tensors bear them out.
+        with torch.device("meta"):
+            options = {} if shared else {"share_prior": False}
+            solver = solver.unroll(layers, checkpoint=stored("checkpoint", False), **options)
+    solver.load_state_dict(tensors, assign=True)
+    for key in stored("evaluating", []):
+        solver.get_submodule(key).training = False
+    for key in stored("frozen", []):
+        solver.get_parameter(key).requires_grad_(False)
+    return solver
 
 
 def load(path: str | os.PathLike[str]) -> Solver:
     """Read a solver that `save` wrote, on the CPU. No code from the file is ever run.
 
     Raises:
-        ValueError: The file is truncated, was not written by torchsep, or is of a newer format.
+        ValueError: The file is truncated, was not written by torchsep, is of a newer format, or
+            names a class that has not been given to `ts.register`.
     """
     if not Path(path).is_file():
         raise FileNotFoundError(f"there is no file {path}")
@@ -73,17 +108,10 @@ def load(path: str | os.PathLike[str]) -> Solver:
             "`torchsep export` converts a training checkpoint"
         ) from None
     try:
-        solver = solver_class(metadata["class"])(**json.loads(metadata["options"]))
-        if json.loads(metadata["unrolled"]):
-            # Sizes in the metadata allocate nothing until the file's tensors bear them out.
-            with torch.device("meta"):
-                solver = solver.unroll(
-                    solver.max_iter, checkpoint=json.loads(metadata["checkpoint"])
-                )
-        solver.load_state_dict(tensors, assign=True)
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        solver = _rebuild(metadata, tensors)
+    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         cause = " ".join(str(error).split())
-        raise ValueError(f"{path} does not describe a solver of this release: {cause}") from None
+        raise ValueError(f"{path} does not describe a solver that can be built: {cause}") from None
     _check_finite(tensors, path)
     return solver
 
@@ -92,14 +120,14 @@ def _check_format(metadata: dict[str, str], path: object) -> None:
     version = metadata.get("format_version", "")
     if metadata.get("format") != "torchsep" or not version.isdecimal():
         raise ValueError(f"{path} is a safetensors file, but torchsep did not write it")
-    if int(version) > _FORMAT_VERSION:
+    if int(version) > _NEWEST_VERSION:
         raise ValueError(
-            f"{path} has format version {version}, newer than this release's {_FORMAT_VERSION}; "
+            f"{path} has format version {version}, newer than this release's {_NEWEST_VERSION}; "
             "upgrade torchsep"
         )
 
 
-def _check_finite(tensors: dict[str, torch.Tensor], owner: object) -> None:
+def _check_finite(tensors: dict[str, Tensor], owner: object) -> None:
     for key, tensor in tensors.items():
         if not tensor.isfinite().all():
             raise ValueError(f"{owner} has NaN or Inf in its weights {key!r}")

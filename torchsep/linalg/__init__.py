@@ -1,1 +1,1 @@
-"""Least squares, operators, whitening and guarded factorisations."""
+"""Least squares, flat linear maps, whitening and guarded factorisations."""

@@ -44,7 +44,7 @@ class Dense(LinearMap):
         self._memo: dict[Any, Any] = {}
         self._norm_bound = None
 
-    def _take(self, index: Tensor | slice) -> "Dense":
+    def take_items(self, index: Tensor | slice) -> "Dense":
         return self if self.shared else Dense(take(self.matrix, index))
 
     def apply(self, sources: Tensor) -> Tensor:

@@ -32,7 +32,9 @@ def solve_positive(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
     split = rhs.is_complex() and not matrix.is_complex()
     columns = torch.view_as_real(rhs.resolve_conj()) if split else rhs[..., None].to(matrix.dtype)
     if matrix.shape[-1] <= _ELIMINATION_ORDER:
-        solution, definite = _eliminate(matrix, columns)
+        across = (part.permute(1, 2, 0).contiguous() for part in (matrix, columns))
+        solution, definite = eliminate(*across)
+        solution = solution.permute(2, 0, 1)
     else:
         factor, info = torch.linalg.cholesky_ex(matrix)
         half = torch.linalg.solve_triangular(factor, columns, upper=False)
@@ -40,22 +42,22 @@ def solve_positive(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
     return torch.complex(*solution.unbind(-1)) if split else solution[..., 0], definite
 
 
-def _eliminate(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-    order = matrix.shape[-1]
-    block = torch.cat([matrix.permute(1, 2, 0), columns.permute(1, 2, 0)], 1).contiguous()
+def eliminate(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """As `solve_positive`, with the batch last: for small `(n, n, ...)` and `(n, k, ...)`."""
     rows, positive = [], []
-    for _ in range(order):
-        pivot = block[0, 0].real if block.is_complex() else block[0, 0]
+    while True:
+        pivot = matrix[0, 0].real if matrix.is_complex() else matrix[0, 0]
         positive.append(pivot > 0)
-        rows.append(block[0, 1:] / torch.where(pivot <= 0, 1.0, pivot))
-        block = block[1:, 1:] - block[1:, :1] * rows[-1]
-    solution = rows.pop()[None]
-    for row in reversed(rows):
-        known = len(solution)
-        solution = torch.cat(
-            [(row[known:] - (row[:known, None] * solution).sum(0))[None], solution]
-        )
-    return solution.permute(2, 0, 1), torch.stack(positive).all(0)
+        pivot = torch.where(pivot <= 0, 1.0, pivot)
+        rows.append((matrix[0, 1:] / pivot, columns[0] / pivot))
+        if len(matrix) == 1:
+            break
+        below = matrix[1:, :1]
+        matrix, columns = matrix[1:, 1:] - below * rows[-1][0], columns[1:] - below * rows[-1][1]
+    solution = rows.pop()[1][None]
+    for row, right in reversed(rows):
+        solution = torch.cat([(right - (row[:, None] * solution).sum(0))[None], solution])
+    return solution, torch.stack(positive).all(0)
 
 
 def cholesky(gram: Tensor, shift: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ _POWER_MARGIN = 1.05
 
 
 class LinearMap:
-    """Maps `(batch, columns)` to `(batch, rows)`, given as a pair of functions.
+    """A matrix or an operator as a solver sees it: it maps `(batch, columns)` to `(batch, rows)`.
 
     Args:
         forward: The map.
@@ -43,9 +43,11 @@ class LinearMap:
         self.rows, self.columns, self.like = rows, like.shape[-1], like
 
     def apply(self, sources: Tensor) -> Tensor:
+        """`A s` for each item."""
         return self._forward(sources)
 
     def adjoint(self, data: Tensor) -> Tensor:
+        """`A^H x` for each item."""
         return self._adjoint(data)
 
     def derived(self, name: Any, compute: Callable[[], Derived]) -> Derived:

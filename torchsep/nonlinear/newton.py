@@ -32,7 +32,7 @@ class Newton(LineSearchSolver):
     `LevenbergMarquardt`.
     """
 
-    def unroll(self, layers: int, *, checkpoint: bool = False) -> Self:
+    def unroll(self, layers: int, *, checkpoint: bool = False, share_prior: bool = True) -> Self:
         if checkpoint:
             raise ValueError(
                 "checkpoint=True cannot recompute Newton's Hessian: torch.func forbids it"

@@ -1,16 +1,18 @@
-"""`separate`, and the choice of its transform."""
+"""`separate`, which chooses a separation, estimates it and applies it."""
 
 from typing import Literal
 
 import torch
 from torch import Tensor
 
+from torchsep.blind.base import check_orientation
 from torchsep.core import checks
-from torchsep.core.solver import Solver
+from torchsep.core.solver import Solver, warn_unconverged
 from torchsep.core.tensors import TensorLike, as_floating, full_precision, restore
-from torchsep.ica.base import check_orientation
-from torchsep.signals.separation import Separation
-from torchsep.signals.transforms import STFT, Gradient, Identity
+from torchsep.signals.applying import apply
+from torchsep.signals.choosing import Request, choose
+from torchsep.signals.estimating import estimate
+from torchsep.signals.recording import Recording, Tally
 
 
 def separate(
@@ -20,7 +22,8 @@ def separate(
     *,
     solver: Solver | None = None,
     n_sources: int | None = None,
-    frame: int = 1024,
+    frame: int | None = None,
+    rate: float | None = None,
 ) -> Tensor:
     """Separate instantaneous mixtures of whole signals. Gradients pass through.
 
@@ -36,8 +39,11 @@ def separate(
         transform: Where the sources are sparse: "stft" for sound, "gradient" for images, or None
             for the samples themselves. "auto" goes by the shape of `x`.
         solver: A sparse or an ICA solver, classical or unrolled, to use instead of the above.
+            `ISTA` and `IRLS` show a prior all the coefficients at once: for sound, the spectrograms
+            `(sources, bins, frames)`. For voices, use `pretrained("speech-panned")`.
         n_sources: For blind separation; by default the rank of `x`.
-        frame: The length of the STFT's window; about 64 ms suits speech.
+        frame: The length of the STFT's window; by default about 64 ms, or 1024 without a `rate`.
+        rate: The sample rate of sound, in Hz.
 
     Returns:
         The sources, shaped like `x` with sources for channels. Blind, their order is by power.
@@ -58,24 +64,13 @@ def separate(
     is_complex = any(tensor.is_complex() for tensor in (signals, *matrix))
     if is_complex and transform is not None:
         raise TypeError("complex x or mixing needs transform=None")
-    chosen = make_transform(transform, signals.ndim, solver, frame)
+    rate = checks.optional_number("rate", rate, above=0)
+    known = matrix[0] if matrix else None
+    plan = choose(signals.shape, Request(known, transform, solver, n_sources, frame, rate))
+    recording, tally = Recording(signals, signals.device), Tally()
     with full_precision(signals.device):
-        separation = Separation(
-            signals, matrix[0] if matrix else None, chosen, solver, n_sources, signals.device
-        )
-        sources = torch.cat(list(separation.blocks()), 1)
-    separation.warn_unconverged()
+        mixture = estimate(recording, plan, known, tally)
+        sources = torch.cat(list(apply(recording, plan, mixture, tally)), 1)
+    if plan.solver is not None:
+        warn_unconverged(plan.solver, tally.statuses, stacklevel=2)
     return restore(sources, precision)
-
-
-def make_transform(
-    name: str | None, dimensions: int, solver: Solver | None, frame: int
-) -> Identity:
-    if checks.choice("transform", name, ("auto", "stft", "gradient", None)) == "auto":
-        name = "stft" if dimensions == 2 else "gradient"
-        name = None if getattr(solver, "_nonnegative", False) else name
-    if name != "stft":
-        return Gradient() if name else Identity()
-    if dimensions != 2:
-        raise ValueError('transform="stft" takes (channels, time); use "gradient" for images')
-    return STFT(checks.integer("frame", frame, least=4))

@@ -2,31 +2,43 @@
 
 import math
 from collections.abc import Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 
-class Identity:
-    """Maps `(channels, ...)` to `(channels, coefficients)` and back; the base of the others.
+class Transform(Protocol):
+    """Maps signals `(channels, ...)` to their coefficients `(channels, ...)`, and back."""
 
-    Attributes:
-        margin: How far in time a sample's influence reaches, there and back.
-    """
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def margin(self) -> int:
+        """How far in time a sample's influence reaches, there and back."""
+
+    def analyse(self, x: Tensor) -> Tensor: ...
+
+    def synthesise(self, coefficients: Tensor, shape: Sequence[int]) -> Tensor:
+        """The signals, each of `shape`, that come closest to having these coefficients."""
+
+
+class Identity:
+    """The samples themselves."""
 
     name = "none"
     margin = 0
 
     def analyse(self, x: Tensor) -> Tensor:
-        return x.flatten(1)
+        return x
 
     def synthesise(self, coefficients: Tensor, shape: Sequence[int]) -> Tensor:
-        """The signals, each of `shape`, that come closest to having these coefficients."""
-        return coefficients.reshape(-1, *shape)
+        return coefficients
 
 
-class STFT(Identity):
-    """Hann windows that overlap by three quarters."""
+class STFT:
+    """Spectrograms `(channels, bins, frames)`, by Hann windows that overlap by three quarters."""
 
     name = "stft"
 
@@ -36,23 +48,22 @@ class STFT(Identity):
 
     def analyse(self, x: Tensor) -> Tensor:
         window = torch.hann_window(self.frame, dtype=x.dtype, device=x.device)
-        spectra = torch.stft(
+        return torch.stft(
             x, self.frame, self.hop, window=window, pad_mode="constant", return_complex=True
         )
-        return spectra.flatten(1)
 
     def synthesise(self, coefficients: Tensor, shape: Sequence[int]) -> Tensor:
         window = torch.hann_window(
             self.frame, dtype=coefficients.real.dtype, device=coefficients.device
         )
-        spectra = coefficients.unflatten(1, (self.frame // 2 + 1, -1))
-        return torch.istft(spectra, self.frame, self.hop, window=window, length=shape[0])
+        return torch.istft(coefficients, self.frame, self.hop, window=window, length=shape[0])
 
 
-class Gradient(Identity):
+class Gradient:
     """Differences of neighbours along the last two dimensions, or along time. It loses the mean."""
 
     name = "gradient"
+    margin = 0
 
     def analyse(self, x: Tensor) -> Tensor:
         return torch.cat([x.diff(dim=axis).flatten(1) for axis in _axes(x.shape[1:])], 1)

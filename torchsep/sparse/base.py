@@ -1,5 +1,6 @@
 """What the sparse solvers share: their call, and the units in which they work."""
 
+from abc import abstractmethod
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -8,12 +9,13 @@ from torch import Tensor
 from torchsep.core import checks, safe
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
-from torchsep.core.tensors import TensorLike, full_precision
+from torchsep.core.tensors import TensorLike, as_tensor, full_precision
 from torchsep.linalg.conjugate_gradient import conjugate_gradient
 from torchsep.linalg.dense import Dense
 from torchsep.linalg.maps import LinearMap
-from torchsep.linalg.matrix_operator import bind
-from torchsep.linalg.operator import Bound, Operator
+from torchsep.linalg.positionwise import Positionwise
+from torchsep.operators.base import Bound, Operator
+from torchsep.operators.matrix import bind
 
 Problem = TypeVar("Problem", bound=tuple)
 State = TypeVar("State", bound=tuple)
@@ -25,15 +27,25 @@ _START_CG_STEPS = 10
 
 
 class System(NamedTuple):
-    """`x = A s + noise` in units where the data and the columns have a mean square of 1.
+    """A sparse solver's problem, `x = A s + noise`, **in rescaled units**.
 
-    A tall dense system is replaced by the square one that has the same least-squares cost.
+    Each item's data are divided by their root mean square, and `A` by the root mean square of its
+    column norms. That is why a solver's results do not depend on the user's units. An option that
+    has units must be converted: a bound on the sources is `bound / system.source_unit`, and a noise
+    level is `noise_std / system.data_unit`.
+
+    A matrix with more rows than columns is replaced by a square one with the same least-squares
+    minimum. Sources are flat here, `(batch, m)`, whatever their own shape.
 
     Attributes:
+        x: The data, shape `(batch, n)`.
+        A: A `LinearMap`, with `apply` and `adjoint`.
         data_unit: The user's data are `data_unit * x`; shape `(batch, 1)`, as the next two.
         source_unit: The user's sources are `source_unit * s`.
-        outside: The energy of the data that a tall system's columns cannot reach.
+        outside: The energy of the data that the columns of a tall matrix cannot reach.
         observations: The user's `n`.
+        source_shape: The shape of one item's sources, as the user and a prior see them.
+        start: The user's `start` in these units, or None.
     """
 
     x: Tensor
@@ -42,17 +54,32 @@ class System(NamedTuple):
     source_unit: Tensor
     outside: Tensor
     observations: int
+    source_shape: tuple[int, ...] = ()
+    start: Tensor | None = None
 
 
 class SparseSolver(Solver[Problem, State]):
-    """A problem's first field is its `System`, and a state's first field the sources."""
+    """The base class of solvers for a known `A`. It checks and rescales their input.
 
-    def solve(self, x: TensorLike, A: TensorLike | Operator, *, history: bool = False) -> Solution:
+    The hooks work in the rescaled units of a `System`, and `solve` converts the answer back. A
+    problem's first field must be its `System`, and a state's first field the sources `(batch, m)`.
+    """
+
+    def solve(
+        self,
+        x: TensorLike,
+        A: TensorLike | Operator,
+        *,
+        start: TensorLike | None = None,
+        history: bool = False,
+    ) -> Solution:
         """Recover sparse sources.
 
         Args:
             x: Observations, shape `(..., n)`, or `(..., *data_shape)` for an operator.
             A: A matrix `(n, m)`, a batch of them `(..., n, m)`, or an `Operator`.
+            start: A guess of the sources, such as the answer to a similar problem. It has the
+                answer's shape, or one that broadcasts to it.
             history: Keep the sources after every step.
 
         Returns:
@@ -63,21 +90,53 @@ class SparseSolver(Solver[Problem, State]):
             bound = bind(A, x, checked=not self._fixed)
             if not self._fixed:
                 checks.finite("x", bound.x.reshape(*bound.batch_shape, -1))
-            problem = self._prepare(self._normalise(bound))
+            system = self._normalise(bound)
+            if start is not None:
+                guess = _read_start(start, bound, zero_sources(system), not self._fixed)
+                system = system._replace(start=guess / system.source_unit)
             run = self._iterate(
-                problem, bound.batch_shape, bound.x.device, bound.precision, history
+                self._prepare(system), bound.batch_shape, bound.x.device, bound.precision, history
             )
         shape = (*bound.batch_shape, *bound.source_shape)
         steps = None if run.history is None else run.history.reshape(len(run.history), *shape)
         return Solution(run.outputs[0].reshape(shape), run.status, run.iterations, steps)
 
+    @abstractmethod
     def _prepare(self, system: System) -> Problem:
-        """Everything that the steps need, computed once for the whole batch."""
-        raise NotImplementedError
+        """The problem: `system`, then whatever the steps need that can be computed once."""
+
+    def _warm_start(self, problem: Problem, state: State, sources: Tensor) -> State:
+        """The first state if the user gave `start`, which is `sources` in the system's units.
+
+        `state` comes from `_start`. A solver whose state holds more than the sources must define
+        this in order to take a `start`.
+        """
+        if len(state) > 1 or type(self)._sources is not SparseSolver._sources:
+            raise TypeError(f"{type(self).__name__} takes no start until it defines _warm_start")
+        kind: Any = type(state)
+        return kind(sources) if hasattr(state, "_fields") else kind([sources])
+
+    def _sources(self, problem: Problem, state: State) -> Tensor:
+        """The answer that a state stands for, in the system's units; by default its first field."""
+        return state[0]
+
+    # The rest is private.
 
     @property
     def _compresses(self) -> bool:
         return True
+
+    @property
+    def _favours_zero(self) -> bool:
+        """Whether silent data are known to have silent sources, and so need no step."""
+        return False
+
+    def _first_state(self, problem: Any) -> State:
+        system, state = problem[0], self._start(problem)
+        if system.start is None:
+            return state
+        heard = (safe.energy(system.x.detach()) != 0) | (not self._favours_zero)
+        return self._warm_start(problem, state, system.start * heard)
 
     def _normalise(self, bound: Bound) -> System:
         A, gain = bound.map.normalised()
@@ -87,7 +146,7 @@ class SparseSolver(Solver[Problem, State]):
             basis, A = A.compressed()
             inside = basis.adjoint(x)
             x, outside = inside, safe.energy(x - basis.apply(inside))
-        return System(x, A, data_unit, data_unit / gain, outside, observations)
+        return System(x, A, data_unit, data_unit / gain, outside, observations, bound.source_shape)
 
     def _entries(self, A: LinearMap, option: str = "") -> Dense:
         if not isinstance(A, Dense):
@@ -105,7 +164,9 @@ class SparseSolver(Solver[Problem, State]):
                 return A, torch.ones_like(norms[:1, :1])
         return A.unit_columns()
 
-    def _status_at_start(self, problem: Any, state: State) -> Tensor:
+    def _status_at_start(self, problem: Any, state: State) -> Tensor | None:
+        if not self._favours_zero:
+            return None
         silent = safe.energy(problem[0].x.detach())[:, 0] == 0
         return torch.where(silent, int(Status.CONVERGED), RUNNING)
 
@@ -116,26 +177,40 @@ class SparseSolver(Solver[Problem, State]):
     def _finish(self, problem: Any, state: Any) -> tuple[Tensor, ...]:
         return (self._sources(problem, state) * problem[0].source_unit,)
 
-    def _sources(self, problem: Problem, state: State) -> Tensor:
-        """The sources of a state, in the units of the `System`."""
-        return state[0]
-
     def _item_bytes(self, problem: Any) -> int:
         x, A = problem[0][:2]
         own = 2 * A.rows * A.columns if isinstance(A, Dense) and not A.shared else 0
         return x.element_size() * (_LIVE_VECTORS * (A.rows + A.columns) + own)
 
 
+def _read_start(start: TensorLike, bound: Bound, like: Tensor, checked: bool) -> Tensor:
+    """The user's guess, as flat sources with the dtype and device of `like`."""
+    guess, shape = as_tensor("start", start), (*bound.batch_shape, *bound.source_shape)
+    sizes = zip(guess.shape[::-1], shape[::-1], strict=False)
+    if guess.ndim > len(shape) or any(have not in (1, want) for have, want in sizes):
+        raise ValueError(f"start has shape {tuple(guess.shape)}, but the sources have {shape}")
+    if guess.is_complex() and not like.is_complex():
+        raise TypeError("start is complex, but the sources are real")
+    if isinstance(start, Tensor) and guess.device != like.device:
+        raise ValueError(f"start is on {guess.device}, but x is on {like.device}")
+    if checked:
+        checks.finite("start", guess)
+    return guess.to(like).expand(shape).reshape(like.shape)
+
+
 def zero_sources(system: System) -> Tensor:
-    """Zeros that depend on the data, so that an answer reached in no step still has a gradient."""
+    """All-zero sources `(batch, m)` of the right dtype and device, to start from."""
+    # They depend on the data, so that an answer reached in no step still has a gradient.
     x, A = system.x, system.A
     zeros = 0 * (x[:, :1] if isinstance(A, Dense) or A.like.is_complex() else x[:, :1].real)
     return zeros.expand(-1, A.columns).contiguous()
 
 
 def least_squares_start(system: System) -> Tensor:
-    """The minimum-norm solution, slightly regularised."""
+    """The minimum-norm solution, slightly regularised: dense sources to start from."""
     x, A = system.x, system.A
+    if isinstance(A, Positionwise):
+        return A.weighted_solution(x, None, _START_RIDGE)
     if isinstance(A, Dense):
         whitener, whitened = A.whitened(_START_RIDGE)
         return whitened.adjoint(whitener.apply(x))
@@ -152,3 +227,13 @@ def check_sparsity(sparsity: int, A: LinearMap) -> int:
     if sparsity > A.columns:
         raise ValueError(f"sparsity is {sparsity}, but A has only {A.columns} columns")
     return sparsity
+
+
+def keep_largest(sources: Tensor, count: int) -> Tensor:
+    index = safe.squared(sources.detach()).topk(count, sorted=False).indices
+    return torch.zeros_like(sources).scatter(1, index, sources.gather(1, index))
+
+
+def sparse_part(sources: Tensor, system: System) -> Tensor:
+    """The largest sources of a guess, too few to fit wrong data: their residual tells its error."""
+    return keep_largest(sources, min(max(system.observations // 3, 1), sources.shape[1]))

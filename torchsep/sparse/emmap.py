@@ -11,8 +11,9 @@ from torchsep.core.solution import RUNNING
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.conjugate_gradient import conjugate_gradient
 from torchsep.linalg.maps import LinearMap
-from torchsep.sparse.base import System, relative_change, zero_sources
-from torchsep.sparse.spiky import Given, SpikySolver, degrees
+from torchsep.priors.spike_and_slab import degrees
+from torchsep.sparse.base import System, relative_change, sparse_part, zero_sources
+from torchsep.sparse.spiky import Given, SpikySolver
 
 # Whitening lessens the crosstalk between atoms but colours the noise; this ridge balances the two.
 _WHITENING_RIDGE = 0.8
@@ -79,6 +80,8 @@ class EMMAP(SpikySolver[_Problem, _State]):
         tol: The relative change of the sources at which to stop, once the gates are still.
     """
 
+    _favours_zero = True
+
     def __init__(
         self,
         activity: float | None = None,
@@ -114,6 +117,15 @@ class EMMAP(SpikySolver[_Problem, _State]):
         sources = zero_sources(problem.system)
         gates = torch.zeros_like(sources.real)
         return _State(sources, gates, problem.white.x, gates + 1, torch.zeros_like(gates[:, 0]))
+
+    def _warm_start(self, problem: _Problem, state: _State, sources: Tensor) -> _State:
+        white = problem.white
+        sources = sparse_part(sources * white.norms, problem.system)
+        return state._replace(
+            sources=sources,
+            gates=(sources != 0).to(state.gates.dtype),
+            residual=white.x - white.A.apply(sources),
+        )
 
     def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
         white = problem.white

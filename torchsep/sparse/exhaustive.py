@@ -12,8 +12,9 @@ from torchsep.core.solution import Status
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
 from torchsep.linalg.dense import Dense, times
+from torchsep.priors.spike_and_slab import degrees
 from torchsep.sparse.base import System, zero_sources
-from torchsep.sparse.spiky import Given, SpikySolver, degrees
+from torchsep.sparse.spiky import Given, SpikySolver
 
 _MOST_SOURCES = 16
 # The ratios of noise variance to source variance among which an unknown one is sought.
@@ -54,6 +55,8 @@ class ExhaustiveMAP(SpikySolver[_Problem, tuple[Tensor]]):
         noise_std: The standard deviation of the noise.
     """
 
+    _favours_zero = True
+
     def __init__(
         self,
         activity: float | None = None,
@@ -62,7 +65,7 @@ class ExhaustiveMAP(SpikySolver[_Problem, tuple[Tensor]]):
     ) -> None:
         super().__init__(activity, source_std, noise_std, max_iter=1, tol=None)
 
-    def unroll(self, layers: int, *, checkpoint: bool = False) -> Self:
+    def unroll(self, layers: int, *, checkpoint: bool = False, share_prior: bool = True) -> Self:
         raise TypeError("ExhaustiveMAP does not iterate, so it cannot be unrolled; EMMAP can")
 
     def _knobs(self, index: int) -> dict[str, Knob]:

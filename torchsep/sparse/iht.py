@@ -14,6 +14,7 @@ from torchsep.sparse.base import (
     SparseSolver,
     System,
     check_sparsity,
+    keep_largest,
     least_squares_start,
     zero_sources,
 )
@@ -30,7 +31,7 @@ class _Problem(NamedTuple):
 class _State(NamedTuple):
     sources: Tensor
     residual: Tensor
-    caution: Tensor  # halves with every rejected step in a row
+    backtracking: Tensor  # halves with every rejected step in a row
     proposal: Tensor  # the squared length of the last step tried, taken or not
 
 
@@ -57,6 +58,8 @@ class IHT(SparseSolver[_Problem, _State]):
         tol: The relative length of a step at which to stop.
     """
 
+    _favours_zero = True
+
     def __init__(
         self,
         sparsity: int | None = None,
@@ -76,27 +79,31 @@ class IHT(SparseSolver[_Problem, _State]):
         A, norms = system.A.unit_columns()
         default = min(max(system.observations // 4, 1), A.columns)
         sparsity = check_sparsity(self.sparsity or default, A)
-        if self.init == "zero":
+        if system.start is not None or self.init == "zero":
             return _Problem(system, A, norms, sparsity, zero_sources(system))
         start = least_squares_start(system._replace(A=A))
-        return _Problem(system, A, norms, sparsity, _keep_largest(start, sparsity))
+        return _Problem(system, A, norms, sparsity, keep_largest(start, sparsity))
 
     def _start(self, problem: _Problem) -> _State:
         residual = problem.system.x - problem.A.apply(problem.start)
         one = torch.ones_like(problem.system.data_unit)
         return _State(problem.start, residual, one, one)
 
+    def _warm_start(self, problem: _Problem, state: _State, sources: Tensor) -> _State:
+        start = keep_largest(sources * problem.norms, problem.sparsity)
+        return self._start(problem._replace(start=start))
+
     def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
         A, gradient = problem.A, problem.A.adjoint(state.residual)
-        if layer.index == 0 and self.init == "zero":
-            support = _keep_largest(gradient, problem.sparsity) != 0
-        else:
-            support = state.sources != 0
+        support = state.sources != 0
+        if layer.index == 0:
+            steepest = keep_largest(gradient, problem.sparsity) != 0
+            support = torch.where(support.any(1, keepdim=True), support, steepest)
         along = gradient * support
         length = safe.divide(safe.energy(along), safe.energy(A.apply(along)), fallback=1.0)
         direction = torch.where(support, gradient, layer["entry"] * gradient)
-        trial = state.sources + layer["step"] * state.caution * length * direction
-        move = _keep_largest(trial, problem.sparsity) - state.sources
+        trial = state.sources + layer["step"] * state.backtracking * length * direction
+        move = keep_largest(trial, problem.sparsity) - state.sources
 
         # Judged on the image of the move, the gain keeps its precision however small it is.
         image = A.apply(move)
@@ -105,18 +112,14 @@ class IHT(SparseSolver[_Problem, _State]):
         taken = tried._replace(
             sources=state.sources + move,
             residual=state.residual - image,
-            caution=torch.ones_like(length),
+            backtracking=torch.ones_like(length),
         )
-        return choose(worse[:, 0], tried._replace(caution=state.caution / 2), taken)
+        return choose(worse[:, 0], tried._replace(backtracking=state.backtracking / 2), taken)
 
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
-        error = safe.divide(state.proposal, safe.energy(state.sources)).sqrt() / previous.caution
-        return self._verdict(error, 1e-6, 1e-10, floor=epsilon(error) / previous.caution)
+        length = safe.divide(state.proposal, safe.energy(state.sources)).sqrt()
+        error, floor = length / previous.backtracking, epsilon(length) / previous.backtracking
+        return self._verdict(error, 1e-6, 1e-10, floor)
 
     def _sources(self, problem: _Problem, state: _State) -> Tensor:
         return state.sources / problem.norms
-
-
-def _keep_largest(sources: Tensor, count: int) -> Tensor:
-    index = safe.squared(sources.detach()).topk(count, sorted=False).indices
-    return torch.zeros_like(sources).scatter(1, index, sources.gather(1, index))

@@ -3,18 +3,22 @@
 from typing import Literal, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsep.core import checks, safe
 from torchsep.core.batch import choose
-from torchsep.core.schedule import Bounded, Knob, Layer, Positive
+from torchsep.core.schedule import Bounded, Knob, Layer, Positive, Scalar
 from torchsep.core.solution import RUNNING
+from torchsep.core.solver import prior_of
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
 from torchsep.linalg.conjugate_gradient import conjugate_gradient
 from torchsep.linalg.dense import Dense
 from torchsep.linalg.maps import LinearMap
+from torchsep.linalg.positionwise import Positionwise
 from torchsep.linalg.stationary import with_minimum_gradient
+from torchsep.priors import calls
+from torchsep.priors.power_law import PowerLaw
 from torchsep.sparse.base import (
     SparseSolver,
     System,
@@ -28,6 +32,9 @@ _LOADINGS = {"annealed": 0.1, "sparsity": 1e-6, "regularized": 1e-6}
 # The smoothing follows the largest move of a source, but falls by no more than this factor a step.
 _FASTEST_ANNEALING = 0.4
 _CG_STEPS = 20
+_DEFAULT_P = 0.9
+# A warm start is smoothed by at least this share of its peak, so that its zeros can come to life.
+_WARM_SMOOTHING = 0.01
 
 
 class _Problem(NamedTuple):
@@ -50,7 +57,7 @@ class _State(NamedTuple):
 class IRLS(SparseSolver[_Problem, _State]):
     """Minimise the l_p quasi-norm of `s` subject to `A s = x`, by reweighted least squares.
 
-        W <- diag(|s|^2 + eps^2) ^ (1 - p/2)
+        W <- diag(prior(|s|^2 + eps^2)),    by default (|s|^2 + eps^2) ^ (1 - p/2)
         s <- W A^H inv(A W A^H + delta I) x
 
     The methods differ in the smoothing `eps` and the loading `delta`:
@@ -65,7 +72,8 @@ class IRLS(SparseSolver[_Problem, _State]):
 
     Shapes: `x (..., n)`, `A (n, m)`, `(..., n, m)` or an operator, result `(..., m)`.
 
-    Learnable per layer: `p` (up to 2), and factors on the `smoothing`, `loading` and `momentum`.
+    Learnable per layer: `p` (up to 2), factors on the `smoothing`, `loading` and `momentum`, and
+    the prior's parameters.
 
     Source: Tausiesakul and Asavaskulkiet, "Iteratively reweighted least squares by diagonal
     regularization", JCSSE 2023.
@@ -73,6 +81,8 @@ class IRLS(SparseSolver[_Problem, _State]):
     Args:
         p: The exponent, in (0, 1].
         noise_std: If given, `noise_std^(2-p)` is added to `delta`, so that noise is not fitted.
+        prior: A variance model, `prior(power)`; by default `priors.PowerLaw(p)`. With another,
+            `p` only sets the exponent in `delta`.
         method: See above. It is "sparsity" when `sparsity` is given, and "annealed" otherwise.
         sparsity: The number `K` of active sources, for Algorithm 1.
         loading: The relative loading; 0.1 for "annealed" and 1e-6 otherwise.
@@ -83,9 +93,10 @@ class IRLS(SparseSolver[_Problem, _State]):
 
     def __init__(
         self,
-        p: float = 0.9,
+        p: float = _DEFAULT_P,
         *,
         noise_std: float | None = None,
+        prior: nn.Module | None = None,
         method: Literal["annealed", "sparsity", "regularized"] | None = None,
         sparsity: int | None = None,
         loading: float | None = None,
@@ -93,8 +104,13 @@ class IRLS(SparseSolver[_Problem, _State]):
         max_iter: int = 2000,
         tol: float | None = None,
     ) -> None:
-        super().__init__(max_iter, tol)
+        super().__init__(max_iter, tol, prior)
+        calls.check_call(prior, "variance model")
         self.p = checks.number("p", p, above=0, most=1)
+        if isinstance(prior, PowerLaw) and self._favours_zero:
+            if self.p not in (_DEFAULT_P, prior.p):
+                raise ValueError(f"p is {self.p}, but the prior's is {prior.p}; give one of them")
+            self.p = prior.p
         self.noise_std = checks.optional_number("noise_std", noise_std, least=0)
         self.sparsity = None if sparsity is None else checks.integer("sparsity", sparsity, least=1)
         if method is None:
@@ -104,6 +120,12 @@ class IRLS(SparseSolver[_Problem, _State]):
             raise ValueError('sparsity is needed by method="sparsity", and used by no other')
         self.loading = checks.optional_number("loading", loading, above=0)
         self.implicit = checks.flag("implicit", implicit)
+        if implicit and not self._favours_zero:
+            raise ValueError("implicit=True needs a cost to minimise; this prior states none")
+
+    @property
+    def _favours_zero(self) -> bool:
+        return calls.is_plain(prior_of(self), PowerLaw)
 
     def _knobs(self, index: int) -> dict[str, Knob]:
         knobs: dict[str, Knob] = {
@@ -114,7 +136,7 @@ class IRLS(SparseSolver[_Problem, _State]):
         return {**knobs, "momentum": Positive(1.0)} if self.method == "annealed" else knobs
 
     def _prepare(self, system: System) -> _Problem:
-        if self.method != "annealed":
+        if self.method != "annealed" and not isinstance(system.A, Positionwise):
             self._entries(system.A, f'(method="{self.method}")')
         if self.sparsity is not None:
             check_sparsity(self.sparsity, system.A)
@@ -122,48 +144,59 @@ class IRLS(SparseSolver[_Problem, _State]):
         return _Problem(system, noise, least_squares_start(system))
 
     def _start(self, problem: _Problem) -> _State:
-        sources = problem.start
-        smoothing = self._anneal(sources, 0.3 * _peak(sources), _peak(sources))
+        return self._state_at(problem, problem.start, 0.3 * _peak(problem.start))
+
+    def _warm_start(self, problem: _Problem, state: _State, sources: Tensor) -> _State:
+        system = problem.system
+        correction = least_squares_start(system._replace(x=system.x - system.A.apply(sources)))
+        smoothing = torch.maximum(0.3 * _peak(correction), _WARM_SMOOTHING * _peak(sources))
+        return self._state_at(problem, sources + correction, smoothing)
+
+    def _state_at(self, problem: _Problem, sources: Tensor, smoothing: Tensor) -> _State:
+        smoothing = self._anneal(sources, smoothing, None)
         zero, blank = torch.zeros_like(smoothing), torch.zeros_like(sources.real)
         dual = torch.zeros_like(problem.system.x)
         return _State(sources, smoothing, dual, zero + 8, zero + 1, blank, blank, zero)
 
     def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
-        system, power = problem.system, 2 - layer["p"]
+        (x, A), exponent = problem.system[:2], 2 - layer["p"]
         smoothing = layer["smoothing"] * state.smoothing
-        magnitudes = 0.5 * (safe.squared(state.sources) + smoothing.square()).log()
-        extrapolated, age = magnitudes, state.age
-        if self.method == "annealed" and layer.index > 0:
-            drift = magnitudes - state.magnitudes
-            aligned = safe.inner((magnitudes - state.extrapolated) * magnitudes.exp(), drift) >= 0
-            age = torch.where(aligned, age + 1, age / 2)
-            momentum = layer["momentum"] * age / (age + 3)
-            extrapolated = torch.addcmul(magnitudes, momentum, drift.clamp(-1, 1))
-        weights = (power * extrapolated).exp()
-
-        if self.method == "regularized":
-            loading = safe.inner(weights, system.A.column_norms().square()) / system.A.rows
-        else:
-            loading = smoothing**power
-        loading = layer["loading"] * loading
-        if problem.noise_variance is not None:
-            loading = loading + problem.noise_variance ** (power / 2)
-
-        if isinstance(system.A, Dense):
-            solved = _solve_directly(system.A, system.x, state, weights, loading)
-        else:
-            solved = _solve_iteratively(system.A, system.x, state, weights, loading)
-        moved = _peak(solved.sources - state.sources)
-        return solved._replace(
-            smoothing=self._anneal(solved.sources, state.smoothing, moved),
-            magnitudes=magnitudes,
-            extrapolated=extrapolated,
-            age=age,
-        )
-
-    def _anneal(self, sources: Tensor, smoothing: Tensor, moved: Tensor) -> Tensor:
+        power = safe.squared(state.sources) + smoothing.square()
         if self.method == "annealed":
-            smoothing = moved.clamp(_FASTEST_ANNEALING * smoothing, smoothing)
+            state = _with_momentum(state, 0.5 * power.log(), layer)
+            power = (2 * state.extrapolated).exp()
+        weights = self._weights(problem.system, state.sources, power, layer)
+
+        # The loading is `relative` times the mean diagonal of A W A^H, plus `loading`.
+        relative: Scalar = 0.0
+        loading = layer["loading"] * smoothing**exponent
+        if self.method == "regularized":
+            relative, loading = layer["loading"], torch.zeros_like(smoothing)
+        if problem.noise_variance is not None:
+            loading = loading + problem.noise_variance ** (exponent / 2)
+
+        if isinstance(A, Positionwise):
+            solved = state._replace(sources=A.weighted_solution(x, weights, relative, loading))
+        elif isinstance(A, Dense):
+            if self.method == "regularized":
+                diagonal = safe.inner(weights, A.column_norms().square()) / A.rows
+                loading = loading + relative * diagonal
+            solved = _solve_directly(A, x, state, weights, loading)
+        else:
+            solved = _solve_iteratively(A, x, state, weights, loading)
+        smoothing = self._anneal(solved.sources, state.smoothing, state.sources)
+        return solved._replace(smoothing=smoothing)
+
+    def _weights(self, system: System, sources: Tensor, power: Tensor, layer: Layer) -> Tensor:
+        if layer.prior is None or self._favours_zero:
+            return (power.log() * (1 - layer["p"] / 2)).exp()
+        power, sources = (flat.reshape(-1, *system.source_shape) for flat in (power, sources))
+        return calls.model_variance(layer.prior, power, sources).flatten(1)
+
+    def _anneal(self, sources: Tensor, smoothing: Tensor, before: Tensor | None) -> Tensor:
+        if self.method == "annealed":
+            if before is not None:
+                smoothing = _peak(sources - before).clamp(_FASTEST_ANNEALING * smoothing, smoothing)
         elif self.sparsity is not None and self.sparsity < sources.shape[1]:
             tail = sources.abs().topk(self.sparsity + 1).values[:, -1:]
             smoothing = torch.minimum(smoothing, tail / sources.shape[1])
@@ -208,6 +241,18 @@ def _peak(sources: Tensor) -> Tensor:
     return safe.sqrt(safe.squared(sources).amax(1, keepdim=True))
 
 
+def _with_momentum(state: _State, magnitudes: Tensor, layer: Layer) -> _State:
+    """Extrapolate the logarithms of the magnitudes, and hold back where they have turned."""
+    if layer.index == 0:
+        return state._replace(magnitudes=magnitudes, extrapolated=magnitudes)
+    drift = magnitudes - state.magnitudes
+    aligned = safe.inner((magnitudes - state.extrapolated) * magnitudes.exp(), drift) >= 0
+    age = torch.where(aligned, state.age + 1, state.age / 2)
+    momentum = layer["momentum"] * age / (age + 3)
+    extrapolated = torch.addcmul(magnitudes, momentum, drift.clamp(-1, 1))
+    return state._replace(magnitudes=magnitudes, extrapolated=extrapolated, age=age)
+
+
 def _solve_directly(A: Dense, x: Tensor, state: _State, weights: Tensor, loading: Tensor) -> _State:
     gram = A.weighted_gram(weights)
     loading = loading + state.guard * epsilon(gram) * factor.diagonal(gram).amax(1, keepdim=True)
@@ -225,7 +270,7 @@ def _solve_iteratively(
 ) -> _State:
     # The same step as (A^H A + delta inv(W)) s = A^H x, whose conditioning, once its diagonal is
     # scaled to 1, does not worsen as the smoothing falls.
-    penalty = loading / weights
+    penalty = loading / weights.clamp(min=torch.finfo(weights.dtype).tiny ** 0.5)
     scale = (A.column_norms().square() + penalty).rsqrt()
 
     def product(direction: Tensor) -> Tensor:

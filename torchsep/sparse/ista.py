@@ -1,63 +1,44 @@
 """Iterative soft thresholding, with its accelerated and learned relatives."""
 
 from collections.abc import Sequence
-from numbers import Integral
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks, safe
 from torchsep.core.schedule import Knob, Layer, Positive
+from torchsep.core.solver import prior_of
 from torchsep.core.tensors import epsilon
-from torchsep.linalg.dense import times
-from torchsep.linalg.maps import LinearMap
 from torchsep.linalg.stationary import with_minimum_gradient
-from torchsep.sparse.base import SparseSolver, System, zero_sources
-from torchsep.sparse.shrinkage import Penalty, make_penalty
+from torchsep.priors import calls
+from torchsep.priors.soft_threshold import SoftThreshold, checked_groups, make_penalty
+from torchsep.sparse import ista_parts as parts
+from torchsep.sparse.base import SparseSolver, System, sparse_part, zero_sources
+from torchsep.sparse.ista_parts import Problem, State
 
-# Continuation: an extra threshold, in units of the largest correlation, that fades at this rate.
-_FIRST_EXTRA = 0.3
-_FADING = 0.8
 _ANALYTIC_RIDGE = 0.01
-# A gradient step is stable while its size times the curvature stays below this.
-_STABLE = 2.0
-# Once the sources are sparse, the curvature that they meet lies far below `|A|^2`. So after some
-# plain steps, the step grows while that holds.
-_PLAIN_STEPS = 16
-_GROWTH, _RETREAT, _MOST_BOOST = 1.1, 0.6, 32
 
 
-class _Problem(NamedTuple):
-    system: System
-    x: Tensor
-    A: LinearMap  # with unit columns; its sources are `norms` times the system's
-    norms: Tensor
-    penalty: Penalty
-    weights: Tensor  # each source's share of the penalty
-    peak: Tensor  # the largest correlation of an atom with the data
-    step: Tensor
+class _Parts(NamedTuple):
+    """The five choices that make one algorithm of the family."""
+
+    extrapolate: parts.Extrapolation
+    direction: parts.Direction
+    continuation: parts.Continuation
+    denoise: parts.Denoising
+    safeguard: parts.Safeguard
 
 
-class _State(NamedTuple):
-    sources: Tensor
-    move: Tensor  # from the sources before
-    age: Tensor  # steps since the momentum restarted
-    slope: Tensor  # the norm of a subgradient of the cost
-    residual: Tensor
-    residual_move: Tensor
-    boost: Tensor  # a factor on the step, which the curvature met so far allows
-
-
-class ISTA(SparseSolver[_Problem, _State]):
+class ISTA(SparseSolver[Problem, State]):
     """Solve the Lasso, `min |x - A s|^2 / 2 + penalty * |s|_1`, by proximal gradient steps.
 
         y <- s + momentum * (s - s_before)
-        s <- shrink(y + step * W^H (x - A y), step * threshold)
+        s <- prior(y + step * W^H (x - A y), step * threshold)
 
-    The threshold falls geometrically to `penalty`, columns are rescaled inside, and after
-    16 steps the step grows as far as the curvature allows; none of this changes the minimum.
-    scikit-learn's `alpha` is `penalty / n`. Data may be complex.
+    The default prior is soft thresholding. The threshold falls geometrically to `penalty`, columns
+    are rescaled inside, and after 16 steps the step grows as far as the curvature allows; none of
+    this changes the minimum. scikit-learn's `alpha` is `penalty / n`. Data may be complex.
 
     `matrix` chooses `W`:
 
@@ -69,7 +50,7 @@ class ISTA(SparseSolver[_Problem, _State]):
     Shapes: `x (..., n)`, `A (n, m)`, `(..., n, m)` or an operator, result `(..., m)`.
 
     Learnable per layer: factors on the `step`, `threshold` and `momentum`; the `selection` slope
-    of "analytic"; the matrices of "learned".
+    of "analytic"; the matrices of "learned"; and the prior's parameters.
 
     Sources: Beck and Teboulle (FISTA, 2009); O'Donoghue and Candès (restart, 2015); Gregor and
     LeCun (LISTA, 2010); Liu, Chen, Wang and Yin (ALISTA, 2019).
@@ -80,6 +61,8 @@ class ISTA(SparseSolver[_Problem, _State]):
         nonnegative: Keep the sources non-negative. With `penalty=0` this is NNLS.
         groups: Penalise the Euclidean norms of groups: a size, for consecutive sources, or a
             label for each source.
+        prior: A denoiser, `prior(noisy, noise_std)`, which gets the threshold as its `noise_std`.
+            By default `priors.SoftThreshold`, to which `nonnegative` and `groups` belong.
         momentum: Use Nesterov momentum, restarted whenever it points uphill.
         continuation: Start with a higher threshold, which saves steps at a small penalty.
         matrix: See above.
@@ -97,6 +80,7 @@ class ISTA(SparseSolver[_Problem, _State]):
         relative_penalty: float = 1e-3,
         nonnegative: bool = False,
         groups: int | Sequence[int] | None = None,
+        prior: nn.Module | None = None,
         momentum: bool = True,
         continuation: bool = True,
         matrix: Literal["adjoint", "analytic", "learned"] = "adjoint",
@@ -106,16 +90,14 @@ class ISTA(SparseSolver[_Problem, _State]):
         max_iter: int = 20_000,
         tol: float | None = None,
     ) -> None:
-        super().__init__(max_iter, tol)
+        super().__init__(max_iter, tol, prior)
+        calls.check_call(prior, "denoiser")
         self.penalty = checks.optional_number("penalty", penalty, least=0)
         self.relative_penalty = checks.number("relative_penalty", relative_penalty, least=0)
         self.nonnegative = checks.flag("nonnegative", nonnegative)
-        self.groups: int | list[int] | None = None
-        if groups is not None:
-            sized = isinstance(groups, Integral)
-            self.groups = (checks.integer if sized else checks.integers)(
-                "groups", groups, int(sized)
-            )
+        self.groups = checked_groups(groups)
+        if prior is not None and (self.nonnegative or groups is not None):
+            raise ValueError("nonnegative and groups set the default prior; give them or prior")
         self.momentum = checks.flag("momentum", momentum)
         self.continuation = checks.flag("continuation", continuation)
         self.matrix = checks.choice("matrix", matrix, ("adjoint", "analytic", "learned"))
@@ -126,13 +108,33 @@ class ISTA(SparseSolver[_Problem, _State]):
         self.implicit = checks.flag("implicit", implicit)
         if implicit and matrix == "analytic":
             raise ValueError('implicit=True needs a cost to minimise; matrix="analytic" has none')
+        if implicit and not self._favours_zero:
+            raise ValueError("implicit=True needs a cost to minimise; this prior states none")
         self.matrices: nn.Parameter | None = None
+
+    def _parts(self) -> _Parts:
+        if self.matrix == "analytic":
+            # Learned steps are long, and would blow up on atoms more coherent than training's.
+            long_steps = self.schedule is not None or self.step > 1
+            safeguard = parts.stable_step if long_steps else parts.constant_step
+            continuation = parts.residual_threshold
+        else:
+            # Another prior's fixed point moves with the step, so that step must stay.
+            safeguard = parts.growing_step if self._favours_zero else parts.constant_step
+            continuation = parts.fading_threshold
+        return _Parts(
+            parts.nesterov if self.momentum else parts.no_momentum,
+            parts.gradient if self.matrices is None else parts.LearnedDirection(self.matrices),
+            continuation if self.continuation else parts.no_continuation,
+            parts.shrink if self._favours_zero else parts.call_prior,
+            safeguard,
+        )
 
     def _knobs(self, index: int) -> dict[str, Knob]:
         knobs: dict[str, Knob] = {"step": Positive(self.step), "threshold": Positive(1.0)}
         if self.momentum:
             knobs["momentum"] = Positive(1.0)
-        if self.matrix == "analytic":
+        if self.matrix == "analytic" and self._favours_zero:
             knobs["selection"] = Positive(1.0)
         return knobs
 
@@ -145,23 +147,29 @@ class ISTA(SparseSolver[_Problem, _State]):
     def _compresses(self) -> bool:
         return self.matrix != "learned"
 
-    def _prepare(self, system: System) -> _Problem:
+    @property
+    def _favours_zero(self) -> bool:
+        return calls.is_plain(prior_of(self), SoftThreshold)
+
+    def _prepare(self, system: System) -> Problem:
         x, A = system.x, system.A
         if self.shape is not None and self.shape != [A.rows, A.columns]:
             raise ValueError(f"A is {A.rows} x {A.columns}, but the solver's shape is {self.shape}")
         if self.matrix == "analytic":
             whitener, A = self._entries(A, '(matrix="analytic")').whitened(_ANALYTIC_RIDGE)
             x = whitener.apply(x)
-        correlation = A.adjoint(x)
-        if self.nonnegative and correlation.is_complex():
-            raise TypeError("nonnegative=True has no meaning for the complex x or A given")
-        penalty = make_penalty(self.nonnegative, self.groups, correlation)
+        correlation, prior = A.adjoint(x), prior_of(self)
+        options: Any = prior if prior is not None and self._favours_zero else self
+        penalty = make_penalty(options.nonnegative, options.groups, correlation)
         if self.penalty is None:
             weight = self.relative_penalty * penalty.magnitudes(correlation).amax(1, keepdim=True)
         else:
             weight = self.penalty / system.data_unit * (system.source_unit / system.data_unit)
 
-        if self.groups is None:
+        if not self._favours_zero:
+            # Another prior must see the sources in their own proportions.
+            norms = torch.ones_like(weight[:1])
+        elif penalty.groups is None:
             A, norms = A.unit_columns() if self.matrix == "analytic" else self._unit_columns(A)
         else:
             # A group shrinks as one only if its columns keep their proportions.
@@ -170,61 +178,53 @@ class ISTA(SparseSolver[_Problem, _State]):
             norms = torch.where(means == 0, 1.0, means).sqrt()
             A = A.divided(norms)
         peak = (correlation / norms).abs().amax(1, keepdim=True)
-        return _Problem(system, x, A, norms, penalty, weight / norms, peak, 1 / A.squared_norm())
+        return Problem(system, x, A, norms, penalty, weight / norms, peak, 1 / A.squared_norm())
 
-    def _start(self, problem: _Problem) -> _State:
-        sources = zero_sources(problem.system)
-        zero = torch.zeros_like(problem.peak)
-        return _State(sources, sources, zero, problem.peak, problem.x, 0 * problem.x, zero + 1)
+    def _start(self, problem: Problem) -> State:
+        sources, x, peak = zero_sources(problem.system), problem.x, problem.peak
+        zero = torch.zeros_like(peak)
+        return State(sources, sources, zero, peak, x, 0 * x, zero + 1, peak)
 
-    def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
-        A, step = problem.A, layer["step"] * problem.step * state.boost
-        point, residual = state.sources, state.residual
-        if self.momentum:
-            momentum = layer["momentum"] * state.age / (state.age + 2)
-            point = torch.addcmul(point, momentum, state.move)
-            residual = torch.addcmul(residual, momentum, state.residual_move)
-        descent = A.adjoint(residual)
-        if self.matrices is not None:
-            offsets = self.matrices[layer.index].to(problem.peak)
-            descent = descent + times(residual, offsets[None]) / A.rows**0.5
+    def _warm_start(self, problem: Problem, state: State, sources: Tensor) -> State:
+        sources = sources * problem.norms
+        if self.matrix == "analytic":  # its threshold comes from the residual
+            sources = sparse_part(sources, problem.system)
+        warm = state._replace(sources=sources, residual=problem.x - problem.A.apply(sources))
+        # The nearer the guess is to a fixed point, the less continuation it needs.
+        denoise, layer = self._parts().denoise, self._layer(0, sources)
+        left, whole = (parts.distance_to_go(problem, at, layer, denoise) for at in (warm, state))
+        return warm._replace(height=problem.peak * safe.divide(left, whole).clamp(max=1))
 
-        if not self.continuation:
-            extra = torch.zeros_like(problem.peak)
-        elif self.matrix == "analytic":
-            extra = 2 * safe.sqrt(safe.energy(residual) / A.rows)
-        else:
-            extra = _FIRST_EXTRA * _FADING**layer.index * problem.peak
-        selection = layer.values.get("selection")
+    def _step(self, problem: Problem, state: State, layer: Layer) -> State:
+        extrapolate, direction, continuation, denoise, safeguard = self._parts()
+        step = layer["step"] * problem.step * state.boost
+        point, residual = extrapolate(state, layer)
+        extra = continuation(state, residual, layer)
         threshold = (layer["threshold"] * step) * (problem.weights + extra)
-        sources = problem.penalty.shrink(torch.addcmul(point, step, descent), threshold, selection)
-        if self.matrix == "analytic" and (self.schedule is not None or self.step > 1):
-            sources = _restrained(A, point, sources, step)
+        noisy = torch.addcmul(point, step, direction(problem, residual, layer))
+        proposal = parts.Proposal(point, residual, denoise(problem, noisy, threshold, layer), step)
+        sources, remaining, boost = safeguard(problem, state, proposal, layer)
 
         move, correction = sources - state.sources, (sources - point).detach()
         age = torch.where(safe.inner(correction, move.detach()) < 0, 0.0, state.age + 1)
-        remaining, length, boost = (
-            problem.x - A.apply(sources),
-            safe.energy(correction),
-            state.boost,
-        )
-        slope = length.sqrt() / step.detach()
+        slope = safe.energy(correction).sqrt() / step.detach()
         if self.matrix != "analytic":
             slope = slope + extra.detach()
-            if layer.index >= _PLAIN_STEPS:
-                gentle = step * safe.energy((remaining - residual).detach()) < length
-                boost = (boost * torch.where(gentle, _GROWTH, _RETREAT)).clamp(1, _MOST_BOOST)
-        return _State(sources, move, age, slope, remaining, remaining - state.residual, boost)
+        return State(
+            sources, move, age, slope, remaining, remaining - state.residual, boost, state.height
+        )
 
-    def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
+    def _status(self, problem: Problem, previous: State, state: State) -> Tensor:
         rounding = 0.5 * epsilon(state.slope) * safe.energy(state.sources).sqrt() / problem.step
-        error, floor = (safe.divide(size, problem.peak) for size in (state.slope, rounding))
+        # Without any correlation, only a prior that moves the sources has anything to converge.
+        scale = torch.where(problem.peak > 0, problem.peak, 1.0)
+        error, floor = (safe.divide(size, scale) for size in (state.slope, rounding))
         return self._verdict(error, 1e-5, 1e-9, floor)
 
-    def _sources(self, problem: _Problem, state: _State) -> Tensor:
+    def _sources(self, problem: Problem, state: State) -> Tensor:
         return state.sources / problem.norms
 
-    def _attach_gradient(self, problem: _Problem, state: _State) -> _State:
+    def _attach_gradient(self, problem: Problem, state: State) -> State:
         A, penalty = problem.A, problem.penalty
 
         def gradient_at(sources: Tensor) -> Tensor:
@@ -233,13 +233,3 @@ class ISTA(SparseSolver[_Problem, _State]):
 
         active = (state.sources != 0).to(problem.peak.dtype)
         return state._replace(sources=with_minimum_gradient(state.sources, gradient_at, active))
-
-
-def _restrained(A: LinearMap, point: Tensor, target: Tensor, step: Tensor) -> Tensor:
-    """`target`, or a point on the way to it if the curvature along the way makes `step` unstable.
-
-    Learned steps are long, and would blow up on a dictionary more coherent than training's.
-    """
-    move = target - point
-    excess = safe.divide(step * safe.energy(A.apply(move)), _STABLE * safe.energy(move))
-    return torch.addcmul(target, 1 / excess.clamp(min=1) - 1, move)

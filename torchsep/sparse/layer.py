@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from torchsep.core import checks, safe
 from torchsep.core.tensors import TensorLike, as_tensor
-from torchsep.linalg.convolution import Convolution
+from torchsep.operators.convolution import Convolution
 from torchsep.sparse.base import SparseSolver
 
 

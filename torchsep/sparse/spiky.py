@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsep.core import checks
 from torchsep.sparse.base import Problem, SparseSolver, State, System
@@ -23,8 +23,9 @@ class SpikySolver(SparseSolver[Problem, State]):
         noise_std: float | None,
         max_iter: int,
         tol: float | None,
+        prior: nn.Module | None = None,
     ) -> None:
-        super().__init__(max_iter, tol)
+        super().__init__(max_iter, tol, prior)
         self.activity = checks.optional_number("activity", activity, above=0, below=1)
         self.source_std = checks.optional_number("source_std", source_std, above=0)
         self.noise_std = checks.optional_number("noise_std", noise_std, least=0)
@@ -44,8 +45,3 @@ def variance(std: float | None, unit: Tensor) -> Tensor | None:
     """A standard deviation in the user's units as a variance in a system's."""
     # The limits keep products of variances finite when the data are far from the given level.
     return None if std is None else (std / unit).clamp(1e-15, 1e6).square()
-
-
-def degrees(x: Tensor) -> float:
-    """Half the real degrees of freedom of an entry: the factor of a Gaussian log-density."""
-    return 1.0 if x.is_complex() else 0.5

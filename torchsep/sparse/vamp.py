@@ -1,19 +1,23 @@
 """Vector approximate message passing."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsep.core import checks, safe
 from torchsep.core.schedule import Bounded, Free, Knob, Layer, Positive
 from torchsep.core.solution import RUNNING, Status
+from torchsep.core.solver import prior_of
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.dense import Spectrum
-from torchsep.sparse.base import System, relative_change, zero_sources
-from torchsep.sparse.denoisers import gaussian_spike, half_gaussian_spike
+from torchsep.linalg.maps import LinearMap
+from torchsep.priors import calls
+from torchsep.priors.spike_and_slab import SpikeAndSlab, posterior
+from torchsep.sparse.base import System, relative_change, sparse_part, zero_sources
 from torchsep.sparse.spiky import Given, SpikySolver
 
+_DEFAULT_PRIORS = (SpikeAndSlab(), SpikeAndSlab(nonnegative=True))
 _NOISE_STEPS = 2
 # By default, a step this small beside the posterior's own spread is not worth another.
 _NEGLIGIBLE = 0.08
@@ -37,7 +41,7 @@ class _State(NamedTuple):
     noise_variance: Tensor
     activity: Tensor
     source_variance: Tensor
-    caution: Tensor  # a factor on the damping, which falls when the iteration swings
+    damping: Tensor  # a factor on the option of that name, which falls when the iteration swings
     move: Tensor
 
 
@@ -47,18 +51,18 @@ class VAMP(SpikySolver[_Problem, _State]):
     A step is a linear estimate, through one eigendecomposition of `A A^H`, and a denoiser:
 
         r1 <- r2 + A^H inv(A A^H + noise_var / v2 I) (x - A r2) / a
-        s  <- E[source | r1, v1]
+        s  <- prior(r1, sqrt(v1))
         r2 <- r2 + damping * ((s - b r1) / (1 - b) - r2)
 
     `a` and `b` are the stages' mean derivatives, and `v1` and `v2` the variances of `r1` and `r2`.
-    An item whose iteration swings is damped further. The result is a mean, so no source is
-    exactly zero. Data may be real or complex; `A` must be a matrix.
+    An item whose iteration swings is damped further. The default prior gives a posterior mean, so
+    no source is exactly zero. Data may be real or complex; `A` must be a matrix.
 
     Shapes: `x (..., n)`, `A (n, m)` or `(..., n, m)`, result `(..., m)`.
 
-    Learnable per layer: the `damping`; the denoiser's `threshold` (a shift of its log-odds) and
-    factors on its `variance` and `prior` variance; and factors on the `correction` `b`, and on the
-    linear stage's `noise` and `message` variances.
+    Learnable per layer: the `damping`; factors on the `variance` `v1`, on the `correction` `b`, and
+    on the linear stage's `noise` and `message` variances; for a spike-and-slab prior, a `threshold`
+    (a shift of its log-odds) and a factor on its `prior` variance; and the prior's parameters.
 
     Source: Rangan, Schniter and Fletcher, "Vector approximate message passing", 2019.
 
@@ -67,6 +71,9 @@ class VAMP(SpikySolver[_Problem, _State]):
         source_std: The root mean square of an active source; estimated when None.
         noise_std: The standard deviation of the noise; estimated when None.
         nonnegative: Active sources are half-Gaussian instead of Gaussian.
+        prior: A denoiser, `prior(noisy, noise_std)`; by default `priors.SpikeAndSlab`, to which
+            `activity`, `source_std` and `nonnegative` belong. If it returns no variance beside its
+            estimate, a second call measures `b`.
         damping: The share of each new message that is taken, in (0, 1].
         max_iter: The most steps.
         tol: The relative change of the sources at which to stop. By default it also stops once
@@ -87,16 +94,26 @@ class VAMP(SpikySolver[_Problem, _State]):
         noise_std: float | None = None,
         *,
         nonnegative: bool = False,
+        prior: nn.Module | None = None,
         damping: float = 0.9,
         max_iter: int = 500,
         tol: float | None = None,
     ) -> None:
-        super().__init__(activity, source_std, noise_std, max_iter, tol)
+        super().__init__(activity, source_std, noise_std, max_iter, tol, prior)
+        calls.check_call(prior, "denoiser")
         self.nonnegative = checks.flag("nonnegative", nonnegative)
         self.damping = checks.number("damping", damping, above=0, most=1)
+        if prior is not None and self.nonnegative:
+            raise ValueError("nonnegative sets the default prior; it cannot be given with prior")
+        if not self._favours_zero and (activity, source_std) != (None, None):
+            raise ValueError("activity and source_std describe a SpikeAndSlab prior, and no other")
+
+    @property
+    def _favours_zero(self) -> bool:
+        return calls.is_plain(prior_of(self), SpikeAndSlab)
 
     def _knobs(self, index: int) -> dict[str, Knob]:
-        return {
+        knobs: dict[str, Knob] = {
             "damping": Bounded(self.damping),
             "threshold": Free(0.0),
             "variance": Positive(1.0),
@@ -105,11 +122,14 @@ class VAMP(SpikySolver[_Problem, _State]):
             "message": Positive(1.0),
             "correction": Positive(1.0),
         }
+        if not self._favours_zero:
+            del knobs["threshold"], knobs["prior"]
+        return knobs
 
     def _prepare(self, system: System) -> _Problem:
-        if self.nonnegative and system.x.is_complex():
-            raise TypeError("nonnegative=True has no meaning for the complex x or A given")
-        A, norms = self._unit_columns(self._entries(system.A))
+        A: LinearMap = self._entries(system.A)
+        # Another prior must see the sources in their own proportions.
+        A, norms = self._unit_columns(A) if self._favours_zero else (A, A.like.real.new_ones(1, 1))
         spectrum = self._entries(A).spectrum()
         return _Problem(
             system, self._given(system), spectrum.basis.adjoint(system.x), spectrum, norms
@@ -119,18 +139,25 @@ class VAMP(SpikySolver[_Problem, _State]):
         system, zeros = problem.system, zero_sources(problem.system)
         one = torch.ones_like(system.data_unit)
         activity = self._first_activity(system) * one
-        # Every direction counts alike, since one of them may hold nearly all the energy.
-        eigenvalues = problem.spectrum.eigenvalues
-        weights = safe.divide(eigenvalues, eigenvalues + 0.01 * eigenvalues.mean(1, keepdim=True))
-        ratios = safe.divide(safe.squared(problem.x) * weights, eigenvalues)
-        power = safe.divide(ratios.sum(1, keepdim=True), weights.sum(1, keepdim=True)) + epsilon(
-            one
-        )
+        power = _source_power(problem.x, problem.spectrum)
         source = problem.given.source_variance
         source = power / activity if source is None else source
         noise = problem.given.noise_variance
         noise = 0.01 * power if noise is None else noise
         return _State(zeros, power, zeros, power, noise, activity, source, one, zeros)
+
+    def _warm_start(self, problem: _Problem, state: _State, sources: Tensor) -> _State:
+        message = sources * problem.norms
+        sparse = sparse_part(message, problem.system)
+        # A guess may fit the data and still be wrong, so the misfit of its sparse part judges it.
+        error = _source_power(problem.x - problem.spectrum.rotated.apply(sparse), problem.spectrum)
+        noise = problem.given.noise_variance
+        return state._replace(
+            sources=message,
+            message=sparse,
+            message_variance=error,
+            noise_variance=0.01 * error if noise is None else noise,
+        )
 
     def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
         A, eigenvalues = problem.spectrum.rotated, problem.spectrum.eigenvalues
@@ -143,47 +170,56 @@ class VAMP(SpikySolver[_Problem, _State]):
         unresolved = shift * inverse.sum(1, keepdim=True) + (A.columns - A.rows)
         innovation = problem.spectrum.solve(residual, shift) * (A.columns / resolved)
         seen = state.message + A.adjoint(innovation)
-        blur = layer["variance"] * (state.message_variance * unresolved / resolved + least)
+        seen_variance = layer["variance"] * (state.message_variance * unresolved / resolved + least)
 
-        sizes = problem.norms.square()
-        prior = layer["prior"] * state.source_variance * sizes
-        denoise = half_gaussian_spike if self.nonnegative else gaussian_spike
-        active, mean, variance = denoise(
-            seen, blur, prior, state.activity.logit() - layer["threshold"]
-        )
-        sources, moment = active * mean, active * (variance + safe.squared(mean))
-        # Summed term by term: the difference of two sums would cancel when the noise is small.
-        doubt = safe.inner(mean - sources, sources) + safe.inner(active, variance)
-        uncertainty = doubt / A.columns
+        denoise = self._spike_and_slab if self._favours_zero else self._any_denoiser
+        denoised = denoise(problem, state, layer, seen, seen_variance)
 
-        slope = (layer["correction"] * uncertainty / blur).clamp(1e-6, 0.95)
-        move = sources - state.sources
+        slope = (layer["correction"] * denoised.uncertainty / seen_variance).clamp(1e-6, 0.95)
+        move = denoised.sources - state.sources
         swinging = safe.inner(move, state.move).detach() < -0.5 * safe.energy(state.move.detach())
-        caution = torch.where(swinging, 0.7 * state.caution, 1.05 * state.caution).clamp(0.1, 1)
-        damping = layer["damping"] * caution
-        message = torch.lerp(seen, sources, (1 / (1 - slope)).to(seen.dtype))
-        message = torch.lerp(state.message, message, damping.to(seen.dtype))
-        deviation = (layer["message"] * blur * slope / (1 - slope) + least).sqrt()
-        message_variance = torch.lerp(state.message_variance.sqrt(), deviation, damping).square()
-
-        activity, source_variance = state.activity, state.source_variance
-        count = active.sum(1, keepdim=True)
-        if self.activity is None:
-            activity = (count + 0.5) / (A.columns + 1)
-        if self.source_std is None:
-            power = safe.inner(moment, 1 / sizes)
-            source_variance = (power + source_variance) / (count + 1)
-        return _State(
-            sources,
-            uncertainty,
-            message,
-            message_variance,
-            noise,
-            activity,
-            source_variance,
-            caution,
-            move,
+        factor = torch.where(swinging, 0.7 * state.damping, 1.05 * state.damping).clamp(0.1, 1)
+        damping = layer["damping"] * factor
+        message = torch.lerp(seen, denoised.sources, (1 / (1 - slope)).to(seen.dtype))
+        deviation = (layer["message"] * seen_variance * slope / (1 - slope) + least).sqrt()
+        return denoised._replace(
+            message=torch.lerp(state.message, message, damping.to(seen.dtype)),
+            message_variance=torch.lerp(state.message_variance.sqrt(), deviation, damping).square(),
+            noise_variance=noise,
+            damping=factor,
+            move=move,
         )
+
+    def _spike_and_slab(
+        self, problem: _Problem, state: _State, layer: Layer, seen: Tensor, seen_variance: Tensor
+    ) -> _State:
+        """Denoise, and take an EM step on the activity and the variance of active sources."""
+        sizes, count = problem.norms.square(), seen.shape[1]
+        slab = layer["prior"] * state.source_variance * sizes
+        log_odds = state.activity.logit() - layer["threshold"]
+        prior: Any = _DEFAULT_PRIORS[self.nonnegative] if layer.prior is None else layer.prior
+        log_odds, mean, variance = posterior(prior, seen, seen_variance, slab, log_odds)
+        active = log_odds.sigmoid()
+        sources, expected = active * mean, active.sum(1, keepdim=True)
+        # Summed term by term: the difference of two sums would cancel when the noise is small.
+        total = safe.inner(mean - sources, sources) + safe.inner(active, variance)
+        state = state._replace(sources=sources, uncertainty=total / count)
+        if self.activity is None:
+            state = state._replace(activity=(expected + 0.5) / (count + 1))
+        if self.source_std is None:
+            power = safe.inner(active * (variance + safe.squared(mean)), 1 / sizes)
+            state = state._replace(source_variance=(power + state.source_variance) / (expected + 1))
+        return state
+
+    def _any_denoiser(
+        self, problem: _Problem, state: _State, layer: Layer, seen: Tensor, seen_variance: Tensor
+    ) -> _State:
+        assert layer.prior is not None
+        arguments = (layer.prior, seen, seen_variance.sqrt(), problem.system.source_shape)
+        sources, variance = calls.denoise(*arguments)
+        if variance is None:
+            variance = seen_variance * calls.divergence(*arguments, sources)
+        return state._replace(sources=sources, uncertainty=variance.mean(1, keepdim=True))
 
     def _noise(self, problem: _Problem, state: _State, residual: Tensor) -> Tensor:
         """Raise the likelihood of the residual, whose variances are `v2 * eigenvalues + noise`.
@@ -201,7 +237,7 @@ class VAMP(SpikySolver[_Problem, _State]):
         return noise if given is None else torch.maximum(noise, given)
 
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
-        error = relative_change(state.move, state.sources) / (self.damping * previous.caution)
+        error = relative_change(state.move, state.sources) / (self.damping * previous.damping)
         floor: Tensor | float = 8 * epsilon(error)
         if self.tol is None:
             spread = safe.divide(
@@ -215,4 +251,16 @@ class VAMP(SpikySolver[_Problem, _State]):
         return status
 
     def _sources(self, problem: _Problem, state: _State) -> Tensor:
+        if not self._favours_zero:
+            return state.sources
         return state.sources / problem.norms * (problem.system.A.column_norms() > 0)
+
+
+def _source_power(data: Tensor, spectrum: Spectrum) -> Tensor:
+    """The mean square of the white sources that would give `data`, in the spectrum's basis."""
+    # Every direction counts alike, since one of them may hold nearly all the energy.
+    eigenvalues = spectrum.eigenvalues
+    weights = safe.divide(eigenvalues, eigenvalues + 0.01 * eigenvalues.mean(1, keepdim=True))
+    ratios = safe.divide(safe.squared(data) * weights, eigenvalues)
+    power = safe.divide(ratios.sum(1, keepdim=True), weights.sum(1, keepdim=True))
+    return power + epsilon(power)

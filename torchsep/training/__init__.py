@@ -4,6 +4,7 @@ from torchsep.training.checkpoints import AtomicCheckpointIO, load_checkpoint
 from torchsep.training.example_data import ExampleData
 from torchsep.training.mixture_data import MixtureData
 from torchsep.training.module import UnrolledModule
+from torchsep.training.panned_data import PannedData
 from torchsep.training.peak_data import PeakData
 from torchsep.training.sparse_data import SparseData
 
@@ -11,6 +12,7 @@ __all__ = [
     "AtomicCheckpointIO",
     "ExampleData",
     "MixtureData",
+    "PannedData",
     "PeakData",
     "SparseData",
     "UnrolledModule",

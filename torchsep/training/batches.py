@@ -1,19 +1,39 @@
 """A batch of problems for each family: how it is solved, and how an answer is judged."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
 from torchsep import metrics
+from torchsep.blind.base import ICASolver
 from torchsep.core import safe
 from torchsep.core.solution import Solution
 from torchsep.core.solver import Solver
-from torchsep.ica.base import ICASolver
 from torchsep.metrics.functions import leakage
 from torchsep.nonlinear.base import LeastSquaresSolver
+from torchsep.operators.mixing import Mixing
+from torchsep.signals.transforms import STFT
 from torchsep.sparse.base import SparseSolver
+
+# For each metric that judges a batch, by name, what it is updated with. The first is the main one.
+Comparisons = dict[str, tuple[Tensor, Tensor]]
+
+# A source counts as at least this share of its mixture's mean source, so a pause is no failure.
+_LEAST_POWER = 0.02
+
+
+def make_metrics() -> dict[str, Metric]:
+    return {
+        "nmse": metrics.NMSE(),
+        "snr": metrics.SNR(),
+        "f1": metrics.SupportF1(),
+        "interference": metrics.InterferenceRatio(),
+        "amari": metrics.AmariDistance(),
+        "si_sdr": metrics.SISDR(),
+    }
 
 
 class SparseBatch(NamedTuple):
@@ -23,10 +43,6 @@ class SparseBatch(NamedTuple):
     A: Tensor
     sources: Tensor
 
-    @staticmethod
-    def metrics() -> dict[str, Metric]:
-        return {"nmse": metrics.NMSE(), "snr": metrics.SNR(), "f1": metrics.SupportF1()}
-
     def solve(self, solver: Solver, history: bool = False) -> Solution:
         return solver.solve(self.x, self.A, history=history)
 
@@ -35,9 +51,8 @@ class SparseBatch(NamedTuple):
         # The unit is the batch's, since an item may have no active source.
         return safe.squared((value - self.sources) / safe.rms(self.sources.flatten())).mean(-1)
 
-    def compared(self, name: str, solution: Solution) -> tuple[Tensor, Tensor]:
-        """What the metric of that name is updated with."""
-        return solution.value, self.sources
+    def compared(self, solution: Solution) -> Comparisons:
+        return dict.fromkeys(("nmse", "snr", "f1"), (solution.value, self.sources))
 
     def oracle(self) -> Tensor:
         """Least squares on the true support: about the best that any solver can hope for."""
@@ -57,27 +72,46 @@ class MixtureBatch(NamedTuple):
     mixing: Tensor
     sources: Tensor
 
-    @staticmethod
-    def metrics() -> dict[str, Metric]:
-        return {
-            "interference": metrics.InterferenceRatio(),
-            "amari": metrics.AmariDistance(),
-            "si_sdr": metrics.SISDR(),
-        }
-
     def solve(self, solver: Solver, history: bool = False) -> Solution:
         return solver.solve(self.x, history=history)
 
     def errors(self, value: Tensor) -> Tensor:
-        # Regression on the true sources gives the gains of any step, whose unmixing is not kept.
-        centred = self.sources - self.sources.mean(-1, keepdim=True)
-        dual = torch.linalg.solve_ex(centred @ centred.mT, centred).result
-        return leakage((value @ dual.mT).square()).mean(-1)
+        return _interference(value, self.sources)
 
-    def compared(self, name: str, solution: Solution) -> tuple[Tensor, Tensor]:
-        if name == "si_sdr":
-            return solution.value, self.sources
-        return solution.unmixing, self.mixing  # type: ignore[attr-defined]
+    def compared(self, solution: Solution) -> Comparisons:
+        maps = (solution.unmixing, self.mixing)  # type: ignore[attr-defined]
+        return {"interference": maps, "amari": maps, "si_sdr": (solution.value, self.sources)}
+
+
+class SoundBatch(NamedTuple):
+    """`x (batch, n, time)` is `mixing (batch, n, m)` times `sources`, to be solved in an STFT."""
+
+    x: Tensor
+    mixing: Tensor
+    sources: Tensor
+    frame: int
+
+    def solve(self, solver: Solver, history: bool = False) -> Solution:
+        transform = STFT(self.frame)
+
+        def sound(spectra: Tensor) -> Tensor:
+            signals = transform.synthesise(spectra.flatten(0, -3), self.x.shape[-1:])
+            return signals.unflatten(0, spectra.shape[:-2])
+
+        spectra = transform.analyse(self.x.flatten(0, 1)).unflatten(0, self.x.shape[:2])
+        solution = solver.solve(spectra, Mixing(self.mixing, 2), history=history)
+        steps = None if solution.history is None else sound(solution.history)
+        return dataclasses.replace(solution, value=sound(solution.value), history=steps)
+
+    def errors(self, value: Tensor) -> Tensor:
+        """The geometric mean over the sources, as their mean ratio in dB would judge them."""
+        powers = self.sources.square().mean(-1)
+        least = _LEAST_POWER * powers.mean(-1, keepdim=True) + torch.finfo(powers.dtype).tiny
+        errors = (value - self.sources).square().mean(-1) + _LEAST_POWER * least
+        return (errors / (powers + least)).log().mean(-1).exp()
+
+    def compared(self, solution: Solution) -> Comparisons:
+        return dict.fromkeys(("si_sdr", "nmse"), (solution.value, self.sources))
 
 
 class PeakBatch(NamedTuple):
@@ -87,10 +121,6 @@ class PeakBatch(NamedTuple):
     y: Tensor
     clean: Tensor
 
-    @staticmethod
-    def metrics() -> dict[str, Metric]:
-        return {"nmse": metrics.NMSE(), "snr": metrics.SNR()}
-
     def solve(self, solver: Solver, history: bool = False) -> Solution:
         return solver.solve(_peak_residual, self.start, self.y, history=history)
 
@@ -98,21 +128,77 @@ class PeakBatch(NamedTuple):
         error = peaks(value, self.y.shape[-1]) - self.clean
         return (safe.energy(error) / safe.energy(self.clean))[..., 0]
 
-    def compared(self, name: str, solution: Solution) -> tuple[Tensor, Tensor]:
-        return peaks(solution.value, self.y.shape[-1]), self.clean
+    def compared(self, solution: Solution) -> Comparisons:
+        return dict.fromkeys(("nmse", "snr"), (peaks(solution.value, self.y.shape[-1]), self.clean))
 
 
-Batch = SparseBatch | MixtureBatch | PeakBatch
+class TupleBatch(NamedTuple):
+    """The arguments of a solver's call and the wanted answer, from the user's own loader.
+
+    Attributes:
+        blind: The sources may come in any order and at any scale.
+    """
+
+    target: Tensor
+    inputs: tuple[Any, ...]
+    blind: bool
+
+    def solve(self, solver: Solver, history: bool = False) -> Solution:
+        solution = solver.solve(*self.inputs, **({"history": True} if history else {}))
+        if solution.value.shape != self.target.shape:
+            raise ValueError(
+                f"the last entry of a batch is its target, of shape {tuple(self.target.shape)}, "
+                f"but the solver's answer has shape {tuple(solution.value.shape)}"
+            )
+        return solution
+
+    def errors(self, value: Tensor) -> Tensor:
+        if self.blind:
+            target = self.target.to(value.dtype)
+            return _interference(value, target / safe.rms(target - target.mean(-1, keepdim=True)))
+        errors = safe.squared((value - self.target) / safe.rms(self.target.flatten()))
+        return errors.reshape(*errors.shape[: errors.ndim - self.target.ndim + 1], -1).mean(-1)
+
+    def compared(self, solution: Solution) -> Comparisons:
+        if self.blind:
+            return {"si_sdr": (solution.value, self.target)}
+        flat = [part.reshape(len(part), -1) for part in (solution.value, self.target)]
+        return dict.fromkeys(("nmse", "snr"), (flat[0], flat[1]))
 
 
-def batch_type(solver: Solver) -> type[Batch]:
-    """The kind of batch that a solver takes."""
-    kinds: dict[type, type[Batch]] = {
-        SparseSolver: SparseBatch,
-        ICASolver: MixtureBatch,
-        LeastSquaresSolver: PeakBatch,
-    }
-    return next(kind for family, kind in kinds.items() if isinstance(solver, family))
+Batch = SparseBatch | MixtureBatch | SoundBatch | PeakBatch | TupleBatch
+
+# The batches of our data modules that each family takes.
+_KINDS: dict[type, tuple[type, ...]] = {
+    SparseSolver: (SparseBatch, SoundBatch),
+    ICASolver: (MixtureBatch,),
+    LeastSquaresSolver: (PeakBatch,),
+}
+
+
+def as_batch(batch: Any, solver: Solver) -> Batch:
+    """What a loader gave, checked against the solver."""
+    if isinstance(batch, Batch):
+        for family, kinds in _KINDS.items():
+            if isinstance(solver, family) and not isinstance(batch, (*kinds, TupleBatch)):
+                raise TypeError(
+                    f"{type(solver).__name__} trains on a {kinds[0].__name__}, but the data module "
+                    f"gives a {type(batch).__name__}"
+                )
+        return batch
+    if not (isinstance(batch, list | tuple) and len(batch) > 1 and isinstance(batch[-1], Tensor)):
+        raise TypeError(
+            "a batch must be a tuple (*inputs, target) that ends in a tensor, such as (x, A, s), "
+            f"not this {type(batch).__name__}"
+        )
+    return TupleBatch(batch[-1], tuple(batch[:-1]), isinstance(solver, ICASolver))
+
+
+def _interference(value: Tensor, sources: Tensor) -> Tensor:
+    # Regression on the true sources gives the gains of any step, whose unmixing is not kept.
+    centred = sources - sources.mean(-1, keepdim=True)
+    dual = torch.linalg.solve_ex(centred @ centred.mT, centred).result
+    return leakage((value @ dual.mT).square()).mean(-1)
 
 
 def peaks(params: Tensor, points: int) -> Tensor:

@@ -9,7 +9,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchsep.core.solver import Solver
 from torchsep.io.atomic import atomic_path
-from torchsep.training.module import FORMAT_KEY, UnrolledModule
+from torchsep.training.module import FORMAT_KEY, UnrolledModule, check_version
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -33,8 +33,8 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Solver:
     """The unrolled solver in a training checkpoint, on the CPU. No code from the file is run."""
     checkpoint = read_checkpoint(path)
     settings = checkpoint["hyper_parameters"]
-    module = UnrolledModule(**{k: v for k, v in settings.items() if not k.startswith("_")})
-    module.on_load_checkpoint(checkpoint)
+    with torch.random.fork_rng(devices=[]):
+        module = UnrolledModule(**{k: v for k, v in settings.items() if not k.startswith("_")})
     module.load_state_dict(checkpoint["state_dict"], assign=True)
     return module.net
 
@@ -48,4 +48,16 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         checkpoint = None
     if not isinstance(checkpoint, dict) or FORMAT_KEY not in checkpoint:
         raise ValueError(f"{path} is truncated, or not a training checkpoint of torchsep")
+    check_version(checkpoint)
+    if _names_code(checkpoint.get("hyper_parameters")):
+        raise ValueError(f"{path} names a class_path to import, which torchsep never writes")
     return checkpoint
+
+
+def _names_code(settings: Any) -> bool:
+    """The command's parser would import and call whatever such a setting names."""
+    if isinstance(settings, dict):
+        return "class_path" in settings or _names_code(list(settings.values()))
+    if isinstance(settings, list | tuple):
+        return any(map(_names_code, settings))
+    return isinstance(settings, str) and "class_path" in settings

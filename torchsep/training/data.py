@@ -1,8 +1,10 @@
 """What the data modules share: batches that are drawn on the training device, repeatably."""
 
 import os
+import warnings
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from lightning import LightningDataModule
 
@@ -12,6 +14,19 @@ from torchsep.training.batches import Batch
 from torchsep.training.random import Random
 
 SPLITS = ("train", "val", "test")
+
+
+def divide_between_splits(count: int, held_out: float, least: int = 1) -> dict[str, np.ndarray]:
+    """A fixed shuffle of `count` members, of which each split gets `least` or more."""
+    spare = max(least, int(checks.number("held_out", held_out, above=0, below=0.5) * count))
+    order = np.random.default_rng(0).permutation(count)
+    if count - 2 * spare < least:
+        warnings.warn(
+            f"{count} examples are too few to hold any out, so validation sees the training data",
+            stacklevel=2,
+        )
+        return dict.fromkeys(SPLITS, order)
+    return dict(zip(SPLITS, np.split(order, [count - 2 * spare, count - spare]), strict=True))
 
 
 class DrawnData(LightningDataModule):

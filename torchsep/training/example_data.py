@@ -1,12 +1,10 @@
 """The user's own problems and answers."""
 
-import numpy as np
 import torch
 
-from torchsep.core import checks
 from torchsep.io.arrays import read_named
 from torchsep.training.batches import Batch, MixtureBatch, SparseBatch
-from torchsep.training.data import SPLITS, DrawnData
+from torchsep.training.data import SPLITS, DrawnData, divide_between_splits
 from torchsep.training.random import Random
 from torchsep.training.sparse_data import to_training_dtype
 
@@ -54,13 +52,10 @@ class ExampleData(DrawnData):
                 f"{tuple(sources.shape)}; they must be (count, n), (n, m) and (count, m), or with "
                 "a last dimension of time for ICA, for at least 3 examples"
             )
-        spare = max(1, int(checks.number("held_out", held_out, above=0, below=0.5) * len(x)))
-        order = torch.from_numpy(np.random.default_rng(0).permutation(len(x)))
-        parts = order.split([len(x) - 2 * spare, spare, spare])
-        self._members = dict(zip(SPLITS, parts, strict=True))
+        self._members = divide_between_splits(len(x), held_out)
 
     def _draw(self, random: Random, split: str) -> Batch:
-        members = self._members[split]
+        members = torch.from_numpy(self._members[split])
         chosen = members[random.uniform(len(members)).argsort()[: self.batch_size].cpu()]
         x, A, sources = self._arrays
         x, A, sources = (

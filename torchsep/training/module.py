@@ -9,16 +9,23 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from torchsep.core import checks
-from torchsep.core.solver import Solver
+from torchsep.core.solver import Solver, unroll_arguments
 from torchsep.core.tensors import epsilon, full_precision
-from torchsep.io.weights import describe, solver_class
-from torchsep.training.batches import Batch, batch_type
+from torchsep.io import registry
+from torchsep.training.batches import as_batch, make_metrics
+from torchsep.training.optimiser import make_optimiser
 
-FORMAT_KEY, FORMAT_VERSION = "torchsep_format_version", 1
+FORMAT_KEY, FORMAT_VERSION = "torchsep_format_version", 2
 
 # The loss on every layer weighs each by this factor of the next, so that the last matters most.
 _DISCOUNT = 0.5
 _FINAL_RATE = 0.02
+
+
+class _Unrolled(str):
+    """Carries an existing network through the constructor, whose signature configs must see."""
+
+    net: Solver
 
 
 class UnrolledModule(LightningModule):
@@ -27,16 +34,23 @@ class UnrolledModule(LightningModule):
     The loss is the error in dB: the NMSE of the sources or the fitted curve, or the interference
     for ICA. `net` is the solver, and calling the module calls it.
 
+    It trains on the data modules of this package, and on any loader of tuples `(*inputs, target)`,
+    such as `(x, A, s)`, for which the solver is called on the inputs.
+
     Args:
-        solver: The name of the solver's class, such as "EMMAP".
+        solver: The name of the solver's class, such as "EMMAP", or one given to `ts.register`.
         layers: The number of unrolled steps.
-        options: The solver's constructor arguments.
+        options: The solver's constructor arguments. A `prior` is a module, a class's name, or
+            `{"class": name, "options": {...}}`.
         loss: Judge the "last" layer's answer, or "all", the later ones weighing more.
         average: Average a batch's errors as "power", which attends to the worst items, or as
             "decibels", which attends to the typical one.
         learning_rate: Adam's first step size.
         grow_every: Start with one layer and add one every so many steps; 0 trains all at once.
         checkpoint: Recompute the layers in the backward pass, to save memory.
+        share_prior: All layers use one prior; otherwise each trains its own copy.
+        matrix_learning_rate: If given, the weights of a prior's linear and convolutional layers are
+            trained by Muon at this rate, which takes several times fewer steps. Try 0.03.
     """
 
     def __init__(
@@ -50,76 +64,92 @@ class UnrolledModule(LightningModule):
         learning_rate: float = 0.02,
         grow_every: int = 0,
         checkpoint: bool = False,
+        share_prior: bool = True,
+        matrix_learning_rate: float | None = None,
     ) -> None:
         super().__init__()
-        classical = solver_class(solver)(**(options or {}))
-        self.net = classical.unroll(layers, checkpoint=checkpoint)
+        if isinstance(solver, _Unrolled):
+            self.net: Solver = solver.net
+            name, stored = registry.describe(self.net, strict=False)
+        else:
+            classical = registry.build_solver(solver, options or {})
+            unrolling = {} if share_prior is True else {"share_prior": share_prior}
+            self.net = classical.unroll(layers, checkpoint=checkpoint, **unrolling)
+            name, stored = registry.describe(classical, strict=False)
+            stored = {key: value for key, value in stored.items() if key in (options or {})}
         self.loss = checks.choice("loss", loss, ("last", "all"))
         self.average = checks.choice("average", average, ("power", "decibels"))
         self.learning_rate = checks.number("learning_rate", learning_rate, above=0)
         self.grow_every = checks.integer("grow_every", grow_every, least=0)
-        self.metrics = nn.ModuleDict(batch_type(self.net).metrics())
-        # The checked values are plain ones, which load with weights_only=True.
-        self.save_hyperparameters(
-            {
-                "solver": type(self.net).__name__,
-                "layers": self.net.max_iter,
-                "options": {name: getattr(classical, name) for name in options or {}},
-                "loss": self.loss,
-                "average": self.average,
-                "learning_rate": self.learning_rate,
-                "grow_every": self.grow_every,
-                "checkpoint": self.net._checkpoint,
-            }
+        self.matrix_learning_rate = checks.optional_number(
+            "matrix_learning_rate", matrix_learning_rate, above=0
         )
+        self.metrics = nn.ModuleDict(make_metrics())
+        # The checked values are plain ones, which load with weights_only=True.
+        settings = {
+            "solver": name,
+            "layers": self.net.max_iter,
+            "options": stored,
+            "loss": self.loss,
+            "average": self.average,
+            "learning_rate": self.learning_rate,
+            "grow_every": self.grow_every,
+            "checkpoint": unroll_arguments(self.net)["checkpoint"],
+        }
+        if self._format_version() > 1:
+            settings |= unroll_arguments(self.net)
+            settings["matrix_learning_rate"] = self.matrix_learning_rate
+        self.save_hyperparameters(settings)
 
     @classmethod
     def from_solver(cls, net: Solver, **training: Any) -> Self:
-        """A module that trains the unrolled solver `net` in place, from its present weights."""
+        """A module that trains the unrolled solver `net` in place, from its present weights.
+
+        Any solver and prior serve. For `load_checkpoint` to build them again, give their classes to
+        `ts.register`.
+        """
         if not isinstance(net, Solver) or net.schedule is None:
             raise TypeError("net must be an unrolled solver, such as EMMAP().unroll(layers=6)")
-        name, options = describe(net)
-        module = cls(name, net.max_iter, options, checkpoint=net._checkpoint, **training)
-        module.net = net
-        return module
+        carrier = _Unrolled(type(net).__name__)
+        carrier.net = net
+        return cls(carrier, net.max_iter, **training)
+
+    def _format_version(self) -> int:
+        return registry.format_version(self.net) if self.matrix_learning_rate is None else 2
 
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         return self.net(*args, **kwargs)
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        net = self.net
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        net, batch = self.net, as_batch(batch, self.net)
         if self.grow_every:
             net = copy.copy(net)
             net.max_iter = min(net.max_iter, 1 + self.global_step // self.grow_every)
-        solution = self._checked(batch).solve(net, history=self.loss == "all")
+        solution = batch.solve(net, history=self.loss == "all")
         with full_precision(self.device):
             steps = solution.value[None] if solution.history is None else solution.history
             errors = batch.errors(steps) + epsilon(steps) ** 2
             errors = errors.mean(1, keepdim=True) if self.average == "power" else errors
             weights = _DISCOUNT ** torch.arange(len(steps) - 1, -1, -1, device=self.device)
             loss = 10 * (errors.log10().mean(1) * weights).sum() / weights.sum()
+        # Distributed training waits for a gradient of every parameter, also of layers yet to grow.
+        if self.grow_every and net.prior is not None:
+            loss = loss + 0 * sum(weights.sum().real for weights in net.prior.parameters())
         self.log("loss", loss, prog_bar=True, batch_size=len(batch[0]))
         return loss
 
-    def validation_step(self, batch: Batch, index: int) -> None:
+    def validation_step(self, batch: Any, index: int) -> None:
         self._score(batch, "val")
 
-    def test_step(self, batch: Batch, index: int) -> None:
+    def test_step(self, batch: Any, index: int) -> None:
         self._score(batch, "test")
 
-    def _score(self, batch: Batch, split: str) -> None:
-        solution = self._checked(batch).solve(self.net)
-        for rank, (name, metric) in enumerate(self.metrics.items()):
-            metric.update(*batch.compared(name, solution))  # type: ignore[operator]
-            self.log(f"{split}_{name}", metric, prog_bar=rank == 0, batch_size=len(batch[0]))  # type: ignore[arg-type]
-
-    def _checked(self, batch: Batch) -> Batch:
-        if not isinstance(batch, wanted := batch_type(self.net)):
-            raise TypeError(
-                f"{type(self.net).__name__} trains on a {wanted.__name__}, but the data module "
-                f"gives a {type(batch).__name__}"
-            )
-        return batch
+    def _score(self, batch: Any, split: str) -> None:
+        batch = as_batch(batch, self.net)
+        for rank, (name, pair) in enumerate(batch.compared(batch.solve(self.net)).items()):
+            metric: Any = self.metrics[name]
+            metric.update(*pair)
+            self.log(f"{split}_{name}", metric, prog_bar=rank == 0, batch_size=len(batch[0]))
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # One overflowing item must not turn the weights, and so the whole run, into NaN.
@@ -128,7 +158,7 @@ class UnrolledModule(LightningModule):
                 parameter.grad.nan_to_num_(0, 0, 0)
 
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+        optimiser = make_optimiser(self.net, self.learning_rate, self.matrix_learning_rate)
         total = self.trainer.estimated_stepping_batches
 
         def rate(step: int) -> float:
@@ -139,8 +169,12 @@ class UnrolledModule(LightningModule):
         return [optimiser], [{"scheduler": scheduler, "interval": "step"}]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[FORMAT_KEY] = FORMAT_VERSION
+        checkpoint[FORMAT_KEY] = self._format_version()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint.get(FORMAT_KEY, 0) > FORMAT_VERSION:
-            raise ValueError("the checkpoint is of a newer format; upgrade torchsep")
+        check_version(checkpoint)
+
+
+def check_version(checkpoint: dict[str, Any]) -> None:
+    if checkpoint.get(FORMAT_KEY, 0) > FORMAT_VERSION:
+        raise ValueError("the checkpoint is of a newer format; upgrade torchsep")

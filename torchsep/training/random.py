@@ -43,6 +43,14 @@ class Random:
     def size(self, ends: tuple[int, int]) -> int:
         return int(self._host.integers(*ends, endpoint=True))
 
+    def level(self, ends: tuple[float, float]) -> float:
+        """A positive number, uniform in the logarithm."""
+        return float(np.exp(self._host.uniform(*np.log(ends))))
+
+    def sample(self, population: int, count: int) -> np.ndarray:
+        """Different numbers below `population`."""
+        return self._host.choice(population, count, replace=False)
+
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self._generator, device=self.device)
 
@@ -59,6 +67,14 @@ class Random:
     def spikes(self, *shape: int, activity: Tensor) -> Tensor:
         """Standard normal with probability `activity`, and zero otherwise."""
         return self.normal(*shape) * (self.uniform(*shape) < activity)
+
+    def runs(self, *shape: int, activity: Tensor, length: Tensor) -> Tensor:
+        """A Markov chain of booleans along the last dimension, with that mean run of True."""
+        # Each entry is drawn afresh with some probability, and otherwise repeats the one before.
+        renewal = 1 / (length * (1 - activity)).clamp(min=1)
+        places = torch.arange(shape[-1], device=self.device)
+        drawn_at = (places * (self.uniform(*shape) < renewal)).cummax(-1).values
+        return (self.uniform(*shape) < activity).gather(-1, drawn_at)
 
     def conditioned(self, *shape: int, condition: Tensor) -> Tensor:
         """Matrices with random singular vectors, and singular values from 1 to `1 / condition`."""

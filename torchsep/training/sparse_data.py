@@ -22,12 +22,15 @@ class SparseData(DrawnData):
     """Spiky or non-negative sources, seen through a matrix with noise, for the sparse solvers.
 
     Any size or level may be a range `[low, high]`. Sizes and the condition number are drawn for
-    each batch, and the activity and the noise for each item.
+    each batch, and the activity, the run length and the noise for each item.
 
     Args:
         observations: The rows of the matrix.
         sources: Its columns.
         activity: The probability that a source is active, and then standard normal.
+        run_length: Active sources come in runs of this mean length, as a Markov chain. With 1, or
+            any length that chance alone exceeds, they are independent. A range is drawn uniformly
+            in the logarithm.
         nonnegative: Take the absolute values of the sources.
         noise_std: The standard deviation of the noise; 0.01 unless `snr` is given.
         snr: The noise as each item's signal-to-noise ratio in dB.
@@ -50,6 +53,7 @@ class SparseData(DrawnData):
         sources: Sizes = 1000,
         activity: Levels = 0.1,
         *,
+        run_length: Levels = 1.0,
         nonnegative: bool = False,
         noise_std: Levels | None = None,
         snr: Levels | None = None,
@@ -68,6 +72,7 @@ class SparseData(DrawnData):
         self.observations = sizes("observations", observations)
         self.sources = sizes("sources", sources)
         self.activity = levels("activity", activity, above=0, most=1)
+        self.run_length = levels("run_length", run_length, least=1)
         self.nonnegative = checks.flag("nonnegative", nonnegative)
         if noise_std is not None and snr is not None:
             raise ValueError("noise_std and snr both set the noise; make one of them null")
@@ -93,7 +98,12 @@ class SparseData(DrawnData):
         else:
             A = self._fixed_matrix = self._fixed_matrix.to(random.device)
         activity = random.uniform(self.batch_size, 1, ends=self.activity)
-        sources = random.spikes(self.batch_size, A.shape[1], activity=activity)
+        shape = self.batch_size, A.shape[1]
+        if self.run_length == (1, 1):
+            sources = random.spikes(*shape, activity=activity)
+        else:
+            length = random.log_uniform(self.batch_size, 1, ends=self.run_length)
+            sources = random.normal(*shape) * random.runs(*shape, activity=activity, length=length)
         sources = (sources.abs() if self.nonnegative else sources).to(A.dtype)
         clean = sources @ A.T
         if self.snr is not None:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchsep.blind.tournament import next_round, padded
 from torchsep.core import safe
 from torchsep.core.schedule import Scalar
-from torchsep.ica.tournament import next_round, padded
 from torchsep.linalg import factor
 
 # The second derivative can be negative, so it is kept above this share of its convex part.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.blind.densities import Density, Modulus
 from torchsep.core import safe
 from torchsep.core.schedule import Scalar
 from torchsep.core.tensors import epsilon
-from torchsep.ica.densities import Density, Modulus
 from torchsep.linalg import factor
 
 # The Frobenius norm of a move per root of its order; beyond it the local model means nothing.

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchsep.blind.averages import time_averages
 from torchsep.core import safe
 from torchsep.core.schedule import Scalar
-from torchsep.ica.averages import time_averages
 from torchsep.linalg import factor
 
 _POLAR_STEPS = 5

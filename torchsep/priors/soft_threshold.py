@@ -1,12 +1,49 @@
-"""The proximal maps of ISTA's penalties."""
+"""Soft thresholding, the proximal map of the l1 norm and its relatives."""
 
+from collections.abc import Sequence
+from numbers import Integral
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchsep.core import safe
+from torchsep.core import checks, safe
 from torchsep.core.schedule import Scalar
+
+
+class SoftThreshold(nn.Module):
+    """The denoiser of the Lasso, and `ISTA`'s default prior. `noise_std` is its threshold.
+
+        estimate = noisy * max(1 - noise_std / |noisy|, 0)
+
+    Args:
+        nonnegative: Set negative sources to zero.
+        groups: Shrink the Euclidean norms of groups: a size, for consecutive sources, or a label
+            for each source.
+    """
+
+    def __init__(
+        self, *, nonnegative: bool = False, groups: int | Sequence[int] | None = None
+    ) -> None:
+        super().__init__()
+        self.nonnegative = checks.flag("nonnegative", nonnegative)
+        self.groups = checked_groups(groups)
+
+    def forward(self, noisy: Tensor, noise_std: Tensor | float) -> Tensor:
+        """Shrink `noisy`, of shape `(batch, ...)`."""
+        flat = noisy.flatten(1)
+        level = torch.as_tensor(noise_std, dtype=flat.real.dtype, device=flat.device)
+        penalty = make_penalty(self.nonnegative, self.groups, flat)
+        return penalty.shrink(flat, level.expand(noisy.shape).flatten(1)).reshape(noisy.shape)
+
+    def extra_repr(self) -> str:
+        return f"nonnegative={self.nonnegative}, groups={self.groups}"
+
+
+def checked_groups(groups: int | Sequence[int] | None) -> int | list[int] | None:
+    if isinstance(groups, Integral):
+        return checks.integer("groups", groups, least=1)
+    return None if groups is None else checks.integers("groups", groups, least=0)
 
 
 class Penalty(NamedTuple):
@@ -58,6 +95,8 @@ class Penalty(NamedTuple):
 def make_penalty(nonnegative: bool, groups: int | list[int] | None, like: Tensor) -> Penalty:
     """The penalty for sources as long as `like`; `groups` is a group size or a label per source."""
     sources = like.shape[-1]
+    if nonnegative and like.is_complex():
+        raise TypeError("nonnegative=True has no meaning for the complex x or A given")
     if groups is None:
         return Penalty(nonnegative, None, sources)
     if isinstance(groups, int):

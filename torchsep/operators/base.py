@@ -106,6 +106,11 @@ class Operator(nn.Module):
         return tensor
 
 
+def bind_operator(operator: Operator, x: TensorLike, checked: bool) -> Bound:
+    """Fit any kind of operator to the data `x`."""
+    return operator._bind(x, checked)
+
+
 def flattened(
     function: Callable[[Tensor], Tensor], shape: Sequence[int]
 ) -> Callable[[Tensor], Tensor]:

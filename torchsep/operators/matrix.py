@@ -3,13 +3,13 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsep.core import checks
 from torchsep.core.batch import flatten_batch
 from torchsep.core.tensors import TensorLike, as_floating
 from torchsep.linalg.dense import Dense
-from torchsep.linalg.operator import Bound, Operator
+from torchsep.operators.base import Bound, Operator, bind_operator
 
 
 def as_operator(A: TensorLike | Operator) -> Operator:
@@ -28,7 +28,7 @@ def as_operator(A: TensorLike | Operator) -> Operator:
 def bind(A: TensorLike | Operator, x: TensorLike, checked: bool) -> Bound:
     """Fit a matrix or an operator to the data `x`; `checked` allows checks that read values."""
     if isinstance(A, Operator):
-        return A._bind(x, checked)
+        return bind_operator(A, x, checked)
     (x, matrix), precision = as_floating(x=x, A=A)
     checks.dimensions("x", x, "n")
     checks.dimensions("A", matrix, "n", "m")
@@ -54,7 +54,7 @@ class MatrixOperator(Operator):
     matrix: Tensor
 
     def __init__(self, matrix: TensorLike) -> None:
-        nn.Module.__init__(self)
+        super(Operator, self).__init__()
         checks.dimensions("A", self._hold("matrix", matrix), "n", "m")
         self._kept: tuple[Any, Dense] | None = None
 

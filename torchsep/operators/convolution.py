@@ -3,14 +3,14 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from torchsep.core import checks, safe
 from torchsep.core.tensors import TensorLike, as_floating
 from torchsep.linalg import factor
 from torchsep.linalg.maps import LinearMap
-from torchsep.linalg.operator import Bound, Operator, flattened
+from torchsep.operators.base import Bound, Operator, flattened
 
 # Direct convolution needs time, and in float64 memory, in proportion to the number of taps.
 _DIRECT_TAPS = 128
@@ -33,7 +33,7 @@ class Convolution(Operator):
     kernels: Tensor
 
     def __init__(self, kernels: TensorLike, padding: str = "zeros") -> None:
-        nn.Module.__init__(self)
+        super(Operator, self).__init__()
         self.padding = checks.choice("padding", padding, ("zeros", "circular"))
         held = self._hold("kernels", kernels)
         if held.ndim not in (3, 4) or held.numel() == 0:

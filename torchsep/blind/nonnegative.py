@@ -5,13 +5,13 @@ from typing import ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.blind import rotations
+from torchsep.blind.base import ICASolver, Whitened
 from torchsep.core import checks, safe
 from torchsep.core.batch import choose
 from torchsep.core.schedule import Free, Knob, Layer, Positive
 from torchsep.core.solution import Status
 from torchsep.core.tensors import epsilon
-from torchsep.ica import rotations
-from torchsep.ica.base import ICASolver, Whitened
 from torchsep.linalg import factor
 from torchsep.linalg.whitening import unit_rows
 

@@ -5,11 +5,11 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchsep.blind.solution import ICASolution
 from torchsep.core import checks, safe
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, as_floating, full_precision
-from torchsep.ica.solution import ICASolution
 from torchsep.linalg.whitening import Whitening, canonical_signs, unit_rows, whiten
 
 State = TypeVar("State", bound=tuple)

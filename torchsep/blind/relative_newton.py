@@ -5,18 +5,18 @@ from typing import ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.blind import adaptation
+from torchsep.blind import newton_system as newton
+from torchsep.blind.averages import time_averages
+from torchsep.blind.base import ICASolver, Whitened
+from torchsep.blind.block_sweep import Rows, block_sweep
+from torchsep.blind.densities import Density, LogCosh, Modulus
+from torchsep.blind.warm_up import orthogonal_step
 from torchsep.core import checks
 from torchsep.core.batch import choose, per_item
 from torchsep.core.schedule import Knob, Layer, Positive
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.tensors import epsilon
-from torchsep.ica import adaptation
-from torchsep.ica import newton_system as newton
-from torchsep.ica.averages import time_averages
-from torchsep.ica.base import ICASolver, Whitened
-from torchsep.ica.block_sweep import Rows, block_sweep
-from torchsep.ica.densities import Density, LogCosh, Modulus
-from torchsep.ica.warm_up import orthogonal_step
 from torchsep.linalg import factor
 from torchsep.linalg.lbfgs import Memory
 from torchsep.linalg.stationary import with_minimum_gradient

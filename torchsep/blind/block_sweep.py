@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.blind import newton_system as newton
+from torchsep.blind.densities import Density, Modulus
+from torchsep.blind.tournament import next_round, padded
 from torchsep.core.batch import tree_map
 from torchsep.core.schedule import Scalar
-from torchsep.ica import newton_system as newton
-from torchsep.ica.densities import Density, Modulus
-from torchsep.ica.tournament import next_round, padded
 
 _LENGTHS = (1.0, 0.3, 0.05)
 

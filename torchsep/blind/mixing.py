@@ -5,18 +5,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.blind.base import check_orientation
 from torchsep.core import checks, safe
 from torchsep.core.schedule import Knob, Layer
-from torchsep.core.solution import count_statuses
-from torchsep.core.solver import Solver
+from torchsep.core.solution import Solution, count_statuses
+from torchsep.core.solver import Solver, warn_unconverged
 from torchsep.core.tensors import TensorLike, as_floating, epsilon, full_precision
-from torchsep.ica.base import check_orientation
 from torchsep.linalg import factor
 from torchsep.linalg.whitening import canonical_signs, unit_rows
 
 _POINTS = 2**15
 _SEEDING_POINTS = 2**12
 _CANDIDATES = 1024
+_PIECE = 32
 _SWAP_ROUNDS = 3
 # Squared sines: the width of a line while seeding, and the least that it narrows to.
 _FIRST_WIDTH = 1e-3
@@ -51,11 +52,9 @@ def estimate_mixing(x: TensorLike, n_sources: int) -> Tensor:
     if ((x != 0).any(-2).sum(-1) < n_sources).any():
         raise ValueError(f"x has fewer non-zero samples than the n_sources={n_sources} to find")
     clustering = _LineClustering(n_sources)
-    with torch.no_grad(), full_precision(x.device):
-        problem = _sample(x.reshape(-1, *x.shape[-2:]))
-        run = clustering._iterate(problem, x.shape[:-2], x.device, precision, history=False)
-    clustering._warn(count_statuses(run.status), stacklevel=2)
-    return run.outputs[0]
+    solution = clustering.solve(x, precision)
+    warn_unconverged(clustering, count_statuses(solution.status), stacklevel=2)
+    return solution.value
 
 
 class _Points(NamedTuple):
@@ -88,17 +87,25 @@ def _sample(x: Tensor) -> _Points:
     running = weights.cumsum(1)
     marks = (torch.arange(_POINTS, device=x.device) + 0.5) / _POINTS * running[:, -1:]
     chosen = torch.searchsorted(running, marks).clamp(max=running.shape[1] - 1)
-    return _Points(unit_rows(points.mT.take_along_dim(chosen[..., None], 1)), colouring)
+    directions = unit_rows(points.take_along_dim(chosen[:, None], 2).mT)
+    # With the points last in memory, products run along them.
+    return _Points(directions.mT.contiguous().mT, colouring)
 
 
 def _squared_sines(lines: Tensor, points: Tensor) -> Tensor:
-    return (1 - (lines @ points.mT).square()).clamp(min=0)
+    return (lines @ points.mT).square_().neg_().add_(1).clamp_(min=0)
 
 
 class _LineClustering(Solver[_Points, _Lines]):
     def __init__(self, count: int) -> None:
         super().__init__(max_iter=1000, tol=None)
         self.count = count
+
+    def solve(self, x: Tensor, precision: torch.dtype) -> Solution:
+        with torch.no_grad(), full_precision(x.device):
+            problem = _sample(x.reshape(-1, *x.shape[-2:]))
+            run = self._iterate(problem, x.shape[:-2], x.device, precision, history=False)
+        return Solution(run.outputs[0], run.status, run.iterations, None)
 
     def _knobs(self, index: int) -> dict[str, Knob]:
         return {}
@@ -107,13 +114,15 @@ class _LineClustering(Solver[_Points, _Lines]):
         """Choose lines among sampled points greedily, then swap each for a better one."""
         points = problem.points[:, :: _POINTS // _SEEDING_POINTS]
         candidates = problem.points[:, 1 :: _POINTS // _CANDIDATES]
-        costs = (_squared_sines(candidates, points) + _FIRST_WIDTH).log()
+        costs = _squared_sines(candidates, points).add_(_FIRST_WIDTH).log_()
         held = [torch.ones_like(costs[:, :1])] * self.count
         lines = [candidates[:, :1]] * self.count
         for slot in [*range(self.count)] * _SWAP_ROUNDS:
             held[slot] = torch.ones_like(held[slot])
             others = torch.cat(held, 1).amin(1, keepdim=True)
-            best = torch.minimum(costs, others).sum(2, keepdim=True).argmin(1, keepdim=True)
+            # In pieces that stay in a CPU's cache.
+            totals = [torch.minimum(part, others).sum(2) for part in costs.split(_PIECE, 1)]
+            best = torch.cat(totals, 1).argmin(1)[:, None, None]
             held[slot], lines[slot] = (
                 costs.take_along_dim(best, 1),
                 candidates.take_along_dim(best, 1),
@@ -122,13 +131,12 @@ class _LineClustering(Solver[_Points, _Lines]):
         return _Lines(torch.cat(lines, 1), widths, widths)
 
     def _step(self, problem: _Points, state: _Lines, layer: Layer) -> _Lines:
-        sines = _squared_sines(state.lines, problem.points)
-        members = sines == sines.amin(1, keepdim=True)
+        cosines = state.lines @ problem.points.mT
+        sines = (1 - cosines.square()).clamp_(min=0)
+        members = (sines.amin(1, keepdim=True) - sines).sign_().add_(1)
         weights = members * state.widths / (state.widths + sines)
-        lines = unit_rows(
-            state.lines + (weights * (state.lines @ problem.points.mT)) @ problem.points
-        )
-        counts = members.sum(2, keepdim=True).to(sines.dtype)
+        lines = unit_rows(state.lines + (weights * cosines) @ problem.points)
+        counts = members.sum(2, keepdim=True)
         inside = (weights.sum(2, keepdim=True) + 1) / (counts + 1)
         # The widths settle first, after which every step lowers one cost.
         widths = state.widths * (_INSIDE / inside) ** (layer.index < 30)

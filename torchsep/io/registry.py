@@ -1,0 +1,172 @@
+"""The classes that files and configs may name, and their options as plain values.
+
+A file holds names and numbers alone. A name is looked up here, and never imported.
+"""
+
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+import torchsep.priors as priors
+from torchsep.blind.nonnegative import NonNegativeICA
+from torchsep.blind.relative_newton import RelativeNewtonICA
+from torchsep.core.options import constructor_arguments, note_arguments, passed_arguments
+from torchsep.core.solver import Solver
+from torchsep.nonlinear.gauss_newton import GaussNewton
+from torchsep.nonlinear.gradient_descent import GradientDescent
+from torchsep.nonlinear.levenberg_marquardt import LevenbergMarquardt
+from torchsep.nonlinear.newton import Newton
+from torchsep.sparse.emmap import EMMAP
+from torchsep.sparse.exhaustive import ExhaustiveMAP
+from torchsep.sparse.iht import IHT
+from torchsep.sparse.irls import IRLS
+from torchsep.sparse.ista import ISTA
+from torchsep.sparse.vamp import VAMP
+
+Kind = TypeVar("Kind", bound=type[nn.Module])
+
+_VERSION_1: tuple[type[nn.Module], ...] = (
+    *(EMMAP, ExhaustiveMAP, IHT, IRLS, ISTA, VAMP, NonNegativeICA, RelativeNewtonICA),
+    *(GaussNewton, GradientDescent, LevenbergMarquardt, Newton),
+)
+_OURS: dict[str, type[nn.Module]] = {
+    kind.__name__.lower(): kind
+    for kind in (*_VERSION_1, *(getattr(priors, name) for name in priors.__all__))
+}
+_REGISTERED: dict[str, type[nn.Module]] = {}
+# Marks a class of the user's own, which a later release may give one of its names.
+_OWN = "user."
+
+
+def register(kind: Kind) -> Kind:
+    """Let `save`, `load`, checkpoints and configs name a solver or prior class of your own.
+
+    Use it as a decorator, or call it on a class from another library. The class must be registered
+    again in any process that opens such a file, since a file never imports code. Its constructor's
+    arguments may be numbers, strings, real tensors, other registered modules, or lists and
+    dictionaries of those. Tuples come back as lists.
+
+    Args:
+        kind: A subclass of `nn.Module`. It is known by its `__name__`, and replaces an earlier
+            class of that name from the same Python module, as when a notebook's cell runs again.
+    """
+    if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
+        raise TypeError(f"register takes a subclass of nn.Module, not {kind!r}")
+    earlier = _REGISTERED.get(kind.__name__)
+    if kind is earlier or kind in _OURS.values():
+        return kind
+    if earlier is not None and earlier.__module__ != kind.__module__:
+        raise ValueError(
+            f"the name {kind.__name__} is already registered, by {earlier.__module__}; rename one"
+        )
+    note_arguments(kind)
+    _REGISTERED[kind.__name__] = kind
+    return kind
+
+
+def format_version(solver: Solver) -> int:
+    """The lowest version of the stored formats that holds this solver."""
+    return 1 if type(solver) in _VERSION_1 and solver.prior is None else 2
+
+
+def describe(module: nn.Module, strict: bool = True) -> tuple[str, dict[str, Any]]:
+    """The name and the plain options from which the module can be built again.
+
+    Unless `strict`, a class may be unregistered, and an option that cannot be stored is marked so.
+    """
+    kind, passed = type(module), passed_arguments(module)
+    ours = kind in _OURS.values()
+    if strict and not ours and _REGISTERED.get(kind.__name__) is not kind:
+        raise TypeError(
+            f"{kind.__name__} is not one of torchsep's classes; to store it, put @ts.register "
+            f"above it, or call ts.register({kind.__name__})"
+        )
+    options = {
+        name: _encode(value, f"{kind.__name__}'s argument {name}", strict)
+        for name, value in constructor_arguments(module).items()
+        if (passed is None or name in passed) and not (ours and name == "prior" and value is None)
+    }
+    return ("" if ours else _OWN) + kind.__name__, options
+
+
+def build_solver(name: str, options: dict[str, Any]) -> Solver:
+    """The solver that `describe` described. Options may also be given as they are."""
+    kind = _find(name)
+    if kind is None or not issubclass(kind, Solver):
+        raise ValueError(f"{_bare(name)!r} is not one of torchsep's solvers; {_HOW_TO_REGISTER}")
+    if not isinstance(options, dict):
+        raise TypeError(f"options must be a dictionary, not {options!r}")
+    if isinstance(options.get("prior"), str):
+        options = options | {"prior": {"class": options["prior"]}}
+    return kind(**_decode(options))
+
+
+def first_difference(module: nn.Module, other: nn.Module) -> str | None:
+    """The name of a constructor argument, its own or a part's, in which `other` differs."""
+    for one, two in zip(module.modules(), other.modules(), strict=False):
+        if type(one) is not type(two):
+            return f"{type(one).__name__} inside"
+        if _REGISTERED.get(type(one).__name__) is type(one):
+            theirs = constructor_arguments(two)
+            for name, value in constructor_arguments(one).items():
+                if _encode(value, name, False) != _encode(theirs.get(name), name, False):
+                    return f"{type(one).__name__}.{name}"
+    return None
+
+
+_HOW_TO_REGISTER = (
+    "for a class of your own, call ts.register on it first, or give the command --import MODULE"
+)
+
+
+def _bare(name: str) -> str:
+    return str(name).removeprefix(_OWN)
+
+
+def _find(name: str) -> type[nn.Module] | None:
+    return _OURS.get(str(name).lower()) or _REGISTERED.get(_bare(name))
+
+
+def _encode(value: Any, owner: str, strict: bool) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    if isinstance(value, list | tuple):
+        return [_encode(item, owner, strict) for item in value]
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {"items": {key: _encode(item, owner, strict) for key, item in value.items()}}
+    if isinstance(value, nn.Module):
+        name, options = describe(value, strict)
+        return {"class": name, "options": options}
+    if isinstance(value, Tensor) and not value.is_complex():
+        return {"tensor": value.tolist(), "dtype": str(value.dtype).removeprefix("torch.")}
+    if strict:
+        raise TypeError(
+            f"{owner} is a {type(value).__name__}, which a file cannot hold; pass numbers, "
+            "strings, real tensors or registered modules"
+        )
+    return {"unstored": type(value).__name__}
+
+
+def _decode(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: _decode_value(name, value) for name, value in options.items()}
+
+
+def _decode_value(name: str, value: Any) -> Any:
+    if isinstance(value, list):
+        return [_decode_value(name, item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if set(value) in ({"class"}, {"class", "options"}):
+        if (kind := _find(value["class"])) is None:
+            missing = _bare(value["class"])
+            raise ValueError(f"{missing!r} is not one of torchsep's priors; {_HOW_TO_REGISTER}")
+        return kind(**_decode(value.get("options") or {}))
+    if set(value) == {"tensor", "dtype"}:
+        return torch.tensor(value["tensor"], dtype=getattr(torch, value["dtype"]))
+    if set(value) == {"unstored"}:
+        raise ValueError(f"the option {name} was a {value['unstored']}, which no file can hold")
+    return _decode(value["items"] if set(value) == {"items"} else value)

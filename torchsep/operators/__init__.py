@@ -1,0 +1,1 @@
+"""Linear operators, which the solvers take in place of a matrix."""

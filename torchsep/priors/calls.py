@@ -1,0 +1,119 @@
+"""Calling any module as a prior: in the data's dtype, in the sources' shape, and checked."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsep.core import safe
+from torchsep.core.batch import per_item
+from torchsep.core.tensors import epsilon, real_dtype
+from torchsep.linalg.maps import probe
+
+# The length of the difference that estimates a divergence, in standard deviations of the noise.
+_NUDGE = 0.1
+
+
+def is_plain(prior: nn.Module | None, kind: type[nn.Module]) -> bool:
+    """Whether the prior is None or does what `kind` does, so that a solver may use its formula."""
+    return prior is None or (isinstance(prior, kind) and type(prior).forward is kind.forward)
+
+
+def check_call(prior: nn.Module | None, kind: str) -> None:
+    """Refuse a "denoiser" or "variance model" whose `forward` cannot take that kind's arguments."""
+    if prior is None:
+        return
+    arguments = {"denoiser": ["noisy", "noise_std"], "variance model": ["power"]}[kind]
+    if kind == "variance model" and getattr(prior, "needs_sources", False):
+        arguments.append("sources")
+    try:
+        inspect.signature(prior.forward).bind(*arguments)
+    except TypeError:
+        raise TypeError(
+            f"prior must be a {kind}, called as prior({', '.join(arguments)}), which "
+            f"{type(prior).__name__} cannot be"
+        ) from None
+    except ValueError:  # a scripted module has no signature to read
+        pass
+
+
+def call(prior: nn.Module, like: Tensor, *args: Any) -> Any:
+    """`prior(*args)`, with its weights on the device and in the precision of `like`."""
+    real, moved = real_dtype(like), {}
+    for name, tensor in (*prior.named_parameters(), *prior.named_buffers()):
+        dtype = real if tensor.is_floating_point() else tensor.dtype
+        dtype = torch.promote_types(real, torch.complex64) if tensor.is_complex() else dtype
+        if (tensor.dtype, tensor.device) != (dtype, like.device):
+            moved[name] = tensor.to(like.device, dtype)
+    if not moved:
+        return prior(*args)
+    return torch.func.functional_call(prior, moved, args)
+
+
+def denoise(
+    prior: nn.Module, noisy: Tensor, noise_std: Tensor, shape: Sequence[int]
+) -> tuple[Tensor, Tensor | None]:
+    """Call a denoiser on flat sources. Returns its estimate, and its variance or None.
+
+    Args:
+        prior: The denoiser.
+        noisy: Flat sources `(batch, m)`, as the results are.
+        noise_std: Shape `(1 or batch, 1)`.
+        shape: The shape in which the prior sees one item: `system.source_shape`.
+    """
+    shaped = noisy.reshape(-1, *shape)
+    result = call(prior, noisy, shaped, per_item(noise_std.expand(len(noisy), 1), shaped))
+    mean, variance = result if _is_pair(result) else (result, None)
+    mean = _checked("estimate", mean, shaped).to(noisy.dtype).flatten(1)
+    if variance is None:
+        return mean, None
+    variance = torch.as_tensor(variance, dtype=real_dtype(noisy), device=noisy.device)
+    variance = per_item(variance, shaped) if variance.ndim == 1 else variance
+    sizes = zip(variance.shape[::-1], shaped.shape[::-1], strict=False)
+    if variance.ndim > shaped.ndim or any(have not in (1, want) for have, want in sizes):
+        raise ValueError(
+            f"the prior's variance has shape {tuple(variance.shape)}, which does not broadcast "
+            f"against its input's {tuple(shaped.shape)}"
+        )
+    return mean, variance.expand(shaped.shape).flatten(1)
+
+
+def divergence(
+    prior: nn.Module, noisy: Tensor, noise_std: Tensor, shape: Sequence[int], estimate: Tensor
+) -> Tensor:
+    """The mean derivative of a denoiser's `estimate` by its own source, shape `(batch, 1)`.
+
+    It is a difference along random signs (Ramani, Blu and Unser, 2008). They are always the same,
+    so that the solver has a fixed point and items stay independent.
+    """
+    signs = probe(noisy)
+    rounding = 100 * epsilon(noisy) * noisy.detach().abs()
+    nudge = signs.sgn() * torch.maximum(_NUDGE * noise_std, rounding)
+    change = denoise(prior, noisy + nudge, noise_std, shape)[0] - estimate
+    return safe.inner(change, 1 / nudge.conj()) / noisy.shape[1]
+
+
+def model_variance(prior: nn.Module, power: Tensor, sources: Tensor) -> Tensor:
+    """A variance model's answer to `power`. A negative one is NaN, so that its item diverges."""
+    arguments = (power, sources) if getattr(prior, "needs_sources", False) else (power,)
+    variance = _checked("variance", call(prior, power, *arguments), power).to(power.dtype)
+    return torch.where(variance < 0, torch.nan, variance)
+
+
+def _is_pair(result: Any) -> bool:
+    return isinstance(result, tuple | list) and len(result) == 2
+
+
+def _checked(name: str, result: Any, given: Tensor) -> Tensor:
+    if not isinstance(result, Tensor):
+        raise TypeError(f"the prior must return its {name} as a tensor, not {type(result)}")
+    if result.shape != given.shape:
+        raise ValueError(
+            f"the prior's {name} has shape {tuple(result.shape)}, but it must have the shape of "
+            f"its input, {tuple(given.shape)}"
+        )
+    if result.is_complex() and not given.is_complex():
+        raise TypeError(f"the prior's {name} is complex, but its input is real")
+    return result

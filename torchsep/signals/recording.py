@@ -1,0 +1,45 @@
+"""The signals to separate, and the tally of what a solver made of them."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchsep.core.solution import Solution, Status, count_statuses
+
+
+class Signals(Protocol):
+    """A tensor with channels first, or a file that is read as it is sliced."""
+
+    @property
+    def shape(self) -> Sequence[int]: ...
+
+    def __getitem__(self, index: tuple[slice, slice], /) -> Tensor: ...
+
+
+class Recording(NamedTuple):
+    """Signals, and the device on which to work on them."""
+
+    signals: Signals
+    device: torch.device
+
+    @property
+    def shape(self) -> Sequence[int]:
+        return self.signals.shape
+
+    def read(self, start: int, stop: int) -> Tensor:
+        return self.signals[:, start:stop].to(self.device)
+
+
+class Tally:
+    """How many of a solver's problems have ended in each `Status`, and the most steps of any."""
+
+    def __init__(self) -> None:
+        self.statuses: Counter[Status] = Counter()
+        self.iterations = 0
+
+    def add(self, solution: Solution) -> None:
+        self.statuses += count_statuses(solution.status)
+        self.iterations = max(self.iterations, int(solution.iterations.max()))

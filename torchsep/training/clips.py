@@ -1,0 +1,54 @@
+"""A folder of sound clips, held in memory and divided between the splits."""
+
+import math
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.signal import resample_poly
+from torch import Tensor
+
+from torchsep.io import audio
+from torchsep.training.data import divide_between_splits
+from torchsep.training.random import Random
+
+
+class Clips:
+    """Every sound file under `folder` that is not silent, in mono at `rate` and unit power."""
+
+    def __init__(self, folder: str, rate: int, held_out: float, together: int) -> None:
+        root = Path(folder).expanduser()
+        if not root.is_dir():
+            raise FileNotFoundError(f"there is no folder {root}; give one that holds sound clips")
+        paths = sorted(
+            path
+            for path in root.rglob("*")
+            if path.suffix.lower() in audio.SUFFIXES and not path.name.startswith(".")
+        )
+        self._clips = [clip for path in paths if (clip := _read(path, rate)) is not None]
+        if len(self._clips) < together:
+            raise ValueError(
+                f"{root} holds {len(self._clips)} clips with sound, but a mixture needs {together}"
+            )
+        self._members = divide_between_splits(len(self._clips), held_out, least=together)
+
+    def draw(self, random: Random, split: str, count: int, length: int) -> Tensor:
+        """Excerpts `(count, length)` of different clips; a short clip ends in silence."""
+        members, excerpts = self._members[split], []
+        for member in members[random.sample(len(members), count)]:
+            clip = self._clips[member]
+            start = random.size((0, max(len(clip) - length, 0)))
+            excerpt = clip[start : start + length]
+            excerpts.append(torch.nn.functional.pad(excerpt, (0, length - len(excerpt))))
+        return torch.stack(excerpts).to(random.device)
+
+
+def _read(path: Path, rate: int) -> Tensor | None:
+    with ExitStack() as stack:
+        sound = audio.Sound([path], stack)
+        samples = sound[:, :].mean(0).numpy()
+    common = math.gcd(rate, sound.rate)
+    samples = resample_poly(samples - samples.mean(), rate // common, sound.rate // common)
+    level = np.sqrt(np.mean(np.square(samples, dtype=np.float64)))
+    return torch.from_numpy((samples / level).astype(np.float32)) if level > 0 else None

@@ -1,0 +1,38 @@
+"""The pieces of Markdown that all cards share."""
+
+import yaml
+
+from benchmarks.harness import hardware
+from torchsep.io.configs import read_config
+
+
+def join(*paragraphs):
+    return "\n\n".join(paragraphs) + "\n"
+
+
+def table(header, rows):
+    """Floats get one decimal."""
+    lines = [header, ["---"] * len(header), *rows]
+    cells = [[f"{c:.1f}" if isinstance(c, float) else str(c) for c in line] for line in lines]
+    return "\n".join("| " + " | ".join(line) + " |" for line in cells)
+
+
+def introduction(name, net):
+    """The title, what the network is, and how it was trained."""
+    config = read_config(name)
+    settings = yaml.safe_dump(
+        {"model": config["model"], "data": config["data"]},
+        sort_keys=False,
+        default_flow_style=None,
+        width=90,
+    )
+    size = sum(parameter.numel() for parameter in net.parameters())
+    return join(
+        f"# {name}",
+        f'`ts.pretrained("{name}")` is `{type(net).__name__}` unrolled to {net.max_iter} layers, '
+        f"with {size:,} parameters. `python -m train.rebuild {name}` trains it and writes this "
+        f"card. Hardware: {hardware()}.",
+        "## Training",
+        f"From `configs/{name}.yaml`, with a fresh draw for every batch:",
+        f"```yaml\n{settings}```",
+    ).rstrip()
