@@ -157,11 +157,15 @@ def test_a_class_that_would_come_back_changed_is_not_saved(tmp_path):
             ts.save(ts.VAMP(prior=prior), tmp_path / "net")
 
 
-def test_register_refuses_what_it_cannot_tell_apart():
+def test_classes_of_one_name_are_told_apart(tmp_path, monkeypatch):
+    monkeypatch.setattr(registry, "_REGISTERED", dict(registry._REGISTERED))
+    namesake = ts.register(type("ISTA", (ts.IHT,), {"__module__": "elsewhere"}))
+    ts.register(type("Plain", (ts.IHT,), {"__module__": "elsewhere"}))
+    for kind in (Plain, namesake, ts.ISTA):
+        ts.save(kind(), tmp_path / "solver")
+        assert type(ts.load(tmp_path / "solver")) is kind
     with pytest.raises(TypeError, match=r"subclass of nn\.Module"):
         ts.register(Wiener())
-    with pytest.raises(ValueError, match="already registered"):
-        ts.register(type("Wiener", (nn.Module,), {"__module__": "elsewhere"}))
 
 
 @pytest.mark.parametrize("solver", [Unregistered(), Box(-9, 9), ts.IRLS(prior=LocalPower())])

@@ -35,9 +35,8 @@ _OURS: dict[str, type[nn.Module]] = {
     kind.__name__.lower(): kind
     for kind in (*_VERSION_1, *(getattr(priors, name) for name in priors.__all__))
 }
+# By "module:Name", which no class of ours can come to be called.
 _REGISTERED: dict[str, type[nn.Module]] = {}
-# Marks a class of the user's own, which a later release may give one of its names.
-_OWN = "user."
 
 
 def register(kind: Kind) -> Kind:
@@ -49,20 +48,15 @@ def register(kind: Kind) -> Kind:
     dictionaries of those. Tuples come back as lists.
 
     Args:
-        kind: A subclass of `nn.Module`. It is known by its `__name__`, and replaces an earlier
-            class of that name from the same Python module, as when a notebook's cell runs again.
+        kind: A subclass of `nn.Module`. A config names it by its `__name__`. If several have that
+            name, a file gets the one from its own Python module, and otherwise the latest.
     """
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
         raise TypeError(f"register takes a subclass of nn.Module, not {kind!r}")
-    earlier = _REGISTERED.get(kind.__name__)
-    if kind is earlier or kind in _OURS.values():
-        return kind
-    if earlier is not None and earlier.__module__ != kind.__module__:
-        raise ValueError(
-            f"the name {kind.__name__} is already registered, by {earlier.__module__}; rename one"
-        )
-    note_arguments(kind)
-    _REGISTERED[kind.__name__] = kind
+    if not _is_registered(kind) and kind not in _OURS.values():
+        note_arguments(kind)
+        _REGISTERED.pop(_full_name(kind), None)
+        _REGISTERED[_full_name(kind)] = kind
     return kind
 
 
@@ -78,7 +72,7 @@ def describe(module: nn.Module, strict: bool = True) -> tuple[str, dict[str, Any
     """
     kind, passed = type(module), passed_arguments(module)
     ours = kind in _OURS.values()
-    if strict and not ours and _REGISTERED.get(kind.__name__) is not kind:
+    if strict and not ours and not _is_registered(kind):
         raise TypeError(
             f"{kind.__name__} is not one of torchsep's classes; to store it, put @ts.register "
             f"above it, or call ts.register({kind.__name__})"
@@ -88,7 +82,7 @@ def describe(module: nn.Module, strict: bool = True) -> tuple[str, dict[str, Any
         for name, value in constructor_arguments(module).items()
         if (passed is None or name in passed) and not (ours and name == "prior" and value is None)
     }
-    return ("" if ours else _OWN) + kind.__name__, options
+    return kind.__name__ if ours else _full_name(kind), options
 
 
 def build_solver(name: str, options: dict[str, Any]) -> Solver:
@@ -108,7 +102,7 @@ def first_difference(module: nn.Module, other: nn.Module) -> str | None:
     for one, two in zip(module.modules(), other.modules(), strict=False):
         if type(one) is not type(two):
             return f"{type(one).__name__} inside"
-        if _REGISTERED.get(type(one).__name__) is type(one):
+        if _is_registered(type(one)):
             theirs = constructor_arguments(two)
             for name, value in constructor_arguments(one).items():
                 if _encode(value, name, False) != _encode(theirs.get(name), name, False):
@@ -121,12 +115,23 @@ _HOW_TO_REGISTER = (
 )
 
 
+def _full_name(kind: type) -> str:
+    return f"{kind.__module__}:{kind.__name__}"
+
+
 def _bare(name: str) -> str:
-    return str(name).removeprefix(_OWN)
+    return str(name).rpartition(":")[2]
+
+
+def _is_registered(kind: type) -> bool:
+    return _REGISTERED.get(_full_name(kind)) is kind
 
 
 def _find(name: str) -> type[nn.Module] | None:
-    return _OURS.get(str(name).lower()) or _REGISTERED.get(_bare(name))
+    # A class may have moved to another module since the file was written, or out of a script.
+    namesakes = [kind for kind in _REGISTERED.values() if kind.__name__ == _bare(name)]
+    exact = _OURS.get(str(name).lower()) or _REGISTERED.get(str(name))
+    return exact or (namesakes[-1] if namesakes else None)
 
 
 def _encode(value: Any, owner: str, strict: bool) -> Any:
