@@ -10,7 +10,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # Another choice of torch has another name, and so is installed afresh.
 TORCH_DONE := $(VENV)/.torch-$(firstword $(shell echo '$(TORCH) $(TORCH_INDEX)' | cksum))
 
-.PHONY: demo test lint docs benchmarks package
+.PHONY: demo test test-compile lint docs benchmarks package
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.with-images
@@ -18,6 +18,9 @@ demo: $(VENV)/.with-images
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+
+test-compile: $(VENV)/.with-test
+	TORCHSEP_GENERATE_ALL=1 $(BIN)/python -m pytest tests/contract -k compiles
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

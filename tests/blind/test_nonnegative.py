@@ -39,3 +39,11 @@ def test_one_source_gets_its_sign_back():
 def test_centred_data_are_reported():
     with pytest.warns(ts.ConvergenceWarning, match="do not centre"):
         ts.NonNegativeICA()(torch.rand(3, 1000) - 0.5)
+
+
+@pytest.mark.parametrize(
+    "lift", [lambda x: x / x.norm(dim=0), lambda x: x / x.sum(0), lambda x: x + 3 * x.mean(1, True)]
+)
+def test_sources_that_never_come_near_zero_are_reported(lift):
+    with pytest.warns(ts.ConvergenceWarning, match="never comes near zero"):
+        ts.NonNegativeICA()(lift(torch.rand(5, 3).double() @ torch.rand(3, 2000).double()))

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 from sklearn.decomposition import FastICA
 
 import torchsep as ts
 from tests.problems import si_sdr, sparse_sources, waveforms
+from torchsep.blind.adaptation import kurtosis_score
 
 
 def mixed(sources):
@@ -100,3 +102,29 @@ def test_implicit_gradients_match_finite_differences_and_unrolling(options):
         for solver in (implicit, ts.RelativeNewtonICA(**options, max_iter=60, tol=0))
     )
     torch.testing.assert_close(actual, expected, rtol=0, atol=1e-3 * float(expected.abs().max()))
+
+
+@pytest.mark.parametrize(("size", "count"), [(10, 1), (30, 1), (1000, 1), (8, 30)])
+@pytest.mark.parametrize("components", [2, 4])
+def test_a_few_wild_samples_do_not_hide_sub_gaussian_sources(size, count, components):
+    sources = torch.stack([waveforms(5000)[[2, 0, 3, 1][:components]] for _ in range(6)])
+    x = mixed(sources / sources.std(2, keepdim=True))
+    x[:, :, :count] += size * x.std(2, keepdim=True) * torch.randn(6, components, count).sign()
+    solution = ts.RelativeNewtonICA().solve(x)
+    assert solution.converged.all()
+    assert si_sdr(solution.value[..., count:], sources[..., count:]).min() > 25
+    torch.testing.assert_close(solution.transform(x), solution.value)
+    torch.testing.assert_close(solution.inverse_transform(solution.value), x)
+    assert (solution.value.var(2, correction=0) - 1).abs().max() < 1e-9
+
+
+def test_short_uniform_recordings_are_not_taken_for_gaussian_ones():
+    uniform, gaussian = torch.rand(50, 2, 100), torch.randn(50, 2, 100)
+    assert ts.RelativeNewtonICA().solve(mixed(uniform)).converged.sum() >= 47
+    assert ts.RelativeNewtonICA().solve(gaussian).converged.sum() <= 4
+
+
+def test_the_kurtosis_score_is_scipys():
+    x = torch.rand(5, 60).double() ** torch.arange(1, 6)[:, None]
+    kurtosis = torch.tensor(stats.kurtosis(x, 1, fisher=False))
+    np.testing.assert_allclose(kurtosis_score(kurtosis, 60), stats.kurtosistest(x, 1).statistic)

@@ -78,3 +78,26 @@ def test_recordings_of_different_rank_share_a_batch(solver):
 def test_bad_input_is_refused_with_its_cause(solver, n_components, x, message):
     with pytest.raises((ValueError, TypeError), match=message):
         solver(n_components)(x)
+
+
+def test_a_constant_channel_survives_the_round_trip(solver):
+    x = torch.cat([recording(4)[0], torch.full((1, 3000), 7.0)])
+    solution = solver().solve(x)
+    torch.testing.assert_close(solution.inverse_transform(solution.value), x)
+    torch.testing.assert_close(solution.transform(x), solution.value)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("strong", "units"), [(4, 1e-8), (4, 1e-4), (7, 1e-8)])
+def test_fewer_components_of_channels_in_different_units(solver, dtype, strong, units):
+    x, sources = recording(12, count=6)
+    x[:strong] = torch.randn(strong, 4).double() @ sources[:4]
+    x = 1e-5 * (x + 0.01 * x.std(1, keepdim=True) * torch.randn_like(x))
+    x[strong:] *= units
+    assert si_sdr(solver(6)(x.to(dtype)), sources).min() > 20
+
+
+def test_a_dead_channel_takes_no_component(solver):
+    x, sources = recording(6)
+    x = torch.cat([x + 0.01 * torch.randn_like(x), 1e-7 * torch.randn(3, 3000)])
+    assert si_sdr(solver(4)(x), sources).min() > 22

@@ -125,6 +125,7 @@ def test_a_killed_run_resumes_to_the_same_weights(torchsep):
 
 def test_two_processes_equal_one_that_accumulates_their_batches(torchsep):
     distributed = ["--trainer.devices=2", "--trainer.strategy=ddp", "--model.grow_every=3"]
+    distributed.append("--data.evaluation_batches=3")  # which two processes cannot share evenly
     loopback = {
         "MASTER_ADDR": "127.0.0.1",
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
@@ -132,7 +133,7 @@ def test_two_processes_equal_one_that_accumulates_their_batches(torchsep):
     subprocess.run([*COMMAND, *distributed], check=True, env=os.environ | loopback, timeout=300)
     torchsep(
         "fit --config tiny.yaml --model.grow_every 3 --trainer.accumulate_grad_batches 2 "
-        "--data.steps_per_epoch 10"
+        "--data.steps_per_epoch 10 --data.evaluation_batches 3"
     )
     assert sorted(os.listdir("runs")) == ["version_0", "version_1"]
     torch.testing.assert_close(
@@ -162,3 +163,41 @@ def test_a_checkpoint_cannot_make_the_command_import_anything(torchsep):
     checkpoint["hyper_parameters"]["options"] = {"prior": {"class_path": "torch.nn.Identity"}}
     torch.save(checkpoint, "importing.ckpt")
     torchsep("fit --config tiny.yaml --ckpt_path importing.ckpt", error="class_path")
+
+
+def rate(version):
+    checkpoint = torch.load(f"runs/version_{version}/last.ckpt", weights_only=True)
+    return checkpoint["optimizer_states"][0]["param_groups"][0]["initial_lr"]
+
+
+def test_a_setting_given_on_resume_is_used_or_reported(torchsep):
+    torchsep("fit --config tiny.yaml")
+    resume = "fit --config tiny.yaml --ckpt_path last"
+    printed = torchsep(f"{resume} --trainer.max_epochs 3 --model.learning_rate 0.001")
+    assert "learning_rate changes from 0.05 to 0.001" in printed
+    assert (rate(0), rate(1)) == pytest.approx((0.05, 0.001))
+    before, after = (torch.cat(list(weights(f"runs/version_{n}").values())) for n in (0, 1))
+    assert 0 < (after - before).abs().max() < 5 * 0.001
+    printed = torchsep(f"{resume} --trainer.max_epochs 4 --model.layers=9")
+    assert "layers stays the checkpoint's 3, not 9" in printed
+    assert "learning_rate stays the checkpoint's 0.001, not 0.05" in printed
+
+
+@pytest.mark.parametrize("ours", [True, False])
+def test_last_resumes_beside_the_users_own_checkpoints(torchsep, ours):
+    own = "  callbacks: [{class_path: ModelCheckpoint, init_args: {dirpath: kept}}]\n"
+    Path("tiny.yaml").write_text(CONFIG + own, encoding="utf-8")
+    assert "starts afresh" in torchsep("fit --config tiny.yaml --ckpt_path last")
+    if not ours:
+        os.remove("runs/version_0/last.ckpt")
+    torchsep("fit --config tiny.yaml --ckpt_path last --trainer.max_epochs 3")
+    assert len(logged("runs/version_1", "val_nmse")) == 1
+
+
+def test_every_epoch_is_saved_however_rarely_it_validates(torchsep):
+    torchsep("fit --config tiny.yaml --trainer.check_val_every_n_epoch 5")
+    assert torch.load("runs/version_0/last.ckpt", weights_only=True)["global_step"] == 10
+
+
+def test_true_half_precision_is_refused(torchsep):
+    torchsep("fit --config tiny.yaml --trainer.precision 16-true", error="16-mixed")

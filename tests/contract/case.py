@@ -31,7 +31,8 @@ class Case:
     """A solver class, its options, and the family of problems that it is held to.
 
     `prevented` names what torch itself does not allow this solver; docs/models.md lists the same.
-    `prior` makes the solver's prior, which is the same at every call.
+    `prior` makes the solver's prior, which is the same at every call. `idle` names the knobs that
+    a few steps on an easy problem do not use. `waits` counts the calls of `eigh` before the steps.
     """
 
     solver: type
@@ -40,6 +41,8 @@ class Case:
     iterative: bool = True
     prevented: tuple[str, ...] = ()
     prior: Callable | None = None
+    idle: tuple[str, ...] = ()
+    waits: int = 0
 
     def build(self, **options):
         if self.prior is not None:

@@ -74,7 +74,7 @@ def test_fake_tensors_stay_on_their_device(case):
 @every_iterative_case
 def test_fixed_steps_never_synchronise(case):
     short, long = (synchronisations(case.build(max_iter=k, tol=0), draw(case))[0] for k in (1, 4))
-    assert long == short
+    assert long == short == case.waits
 
 
 @every_iterative_case

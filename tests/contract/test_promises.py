@@ -60,6 +60,20 @@ def test_a_failing_item_leaves_the_others_their_values_and_gradients(case):
         assert_near(beside_failure, clean, 1e-9)
 
 
+@every_iterative_case
+def test_a_failing_item_leaves_the_gradients_of_what_the_batch_shares(case):
+    def gradients(items, poisoned):
+        arguments, net = item(case, draw(case), items), unrolled(case)
+        data = data_of(case, arguments).clone()
+        data[:poisoned] = torch.nan
+        shared = [a for i, a in enumerate(arguments) if i not in case.family.batched]
+        leaves = [*(a.requires_grad_() for a in shared if torch.is_tensor(a)), *net.parameters()]
+        value = net(*with_data(case, arguments, data))
+        return torch.autograd.grad(loss_of(value[poisoned:]), leaves)
+
+    torch.testing.assert_close(gradients(slice(3), 1), gradients(slice(1, 3), 0))
+
+
 @every_case
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 5e-3)])

@@ -1,6 +1,7 @@
 """Unrolled solvers behave as any other module of a deep model."""
 
 import copy
+import os
 import pickle
 
 import pytest
@@ -18,6 +19,7 @@ from tests.contract.cases import (
 )
 
 pytestmark = every_iterative_case
+GENERATED = ("ISTA-NeighbourShrinkage-relative_penalty=0.05", "GradientDescent")
 
 
 def test_untrained_equals_fixed(case):
@@ -34,9 +36,8 @@ def test_untrained_equals_fixed(case):
 def test_every_parameter_gets_a_gradient(case):
     net = unrolled(case, 4)
     loss_of(net(*draw(case))).backward()
-    gradients = [parameter.grad for parameter in net.parameters()]
-    assert all(gradient is not None for gradient in gradients)
-    assert any(gradient.abs().max() > 0 for gradient in gradients)
+    unmoved = {name for name, parameter in net.named_parameters() if not parameter.grad.any()}
+    assert unmoved <= {f"schedule.{knob}" for knob in case.idle}
 
 
 def test_checkpointing_keeps_the_gradients(case):
@@ -85,8 +86,9 @@ def as_model(case):
 def test_compiles_to_one_graph(case):
     model, tensors = as_model(case)
     torch.compiler.reset()
-    # Tracing is what can break; benchmarks/ runs the code generator as well.
-    compiled = torch.compile(model, fullgraph=True, backend="eager")
+    # Generating code takes up to a minute a case, so `make test-compile` does it for the rest.
+    generated = str(case) in GENERATED or os.environ.get("TORCHSEP_GENERATE_ALL")
+    compiled = torch.compile(model, fullgraph=True, backend="inductor" if generated else "eager")
     assert_near(compiled(*tensors), model(*tensors), 1e-9)
 
 

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 import torch
+import torchmetrics
+from matplotlib import pyplot
 from sklearn.metrics import f1_score
 from torchmetrics.functional import audio
 
@@ -77,3 +79,40 @@ def test_a_metric_over_unequal_batches_equals_its_function_on_all(metric, functi
 def test_unequal_shapes_are_refused():
     with pytest.raises(ValueError, match="shape"):
         metrics.nmse(torch.ones(3, 1), torch.ones(3))
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-24, 1, 1e20, 1e30])
+def test_the_nmse_metric_does_not_depend_on_units(scale):
+    target, noise = torch.randn(2, 3, 8, 50)
+    metric = metrics.NMSE()
+    for true, error in zip(target, noise * torch.tensor([0.1, 0, 0.3])[:, None, None], strict=True):
+        metric(scale * (true + error), scale * true)
+    pooled = (
+        0.01 * noise[0].square().sum() + 0.09 * noise[2].square().sum()
+    ) / target.square().sum()
+    assert metric.compute() == pytest.approx(10 * float(pooled.log10()), abs=1e-3)
+
+
+def test_metrics_take_the_keywords_of_torchmetrics_and_plot():
+    estimate, target = torch.randn(2, 3, 3)
+    kinds = [getattr(metrics, name) for name in metrics.__all__ if name[0].isupper()]
+    values = torchmetrics.MetricCollection([kind() for kind in kinds])(
+        preds=estimate, target=target
+    )
+    for kind in kinds:
+        metric = kind()
+        assert metric(estimate, target) == values[kind.__name__]
+        figure, axes = metric.plot()
+        assert axes.lines[0].get_ydata() == pytest.approx(float(metric.compute()))
+        pyplot.close(figure)
+    assert metrics.SNR()(estimate=estimate, target=target) == values["SNR"]
+    assert metrics.nmse(preds=estimate, target=target) == pytest.approx(values["NMSE"], abs=1e-4)
+
+
+def test_si_sdr_without_permutation_is_that_of_torchmetrics():
+    target = torch.randn(4, 500)
+    estimate = target.roll(1, 0) + 0.3 * target
+    peer = audio.scale_invariant_signal_distortion_ratio(estimate, target, zero_mean=True)
+    torch.testing.assert_close(metrics.si_sdr(estimate, target, permute=False), peer)
+    assert metrics.SISDR(permute=False)(estimate, target) == pytest.approx(peer.mean(), abs=1e-4)
+    assert metrics.si_sdr(estimate, target).min() > 8 > 0 > peer.max()

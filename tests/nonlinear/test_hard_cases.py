@@ -78,8 +78,8 @@ def test_float32_underflow_never_passes_for_convergence():
         lambda p: 1e-24 * p[0] * torch.exp(-p[1] * t) - y, torch.tensor([1e24, 2])
     )
     torch.testing.assert_close(found, torch.tensor([2e24, 1]), rtol=1e-4, atol=0)
-    with pytest.warns(ts.ConvergenceWarning, match="float64"):
-        ts.LevenbergMarquardt()(lambda p: 1e-25 * (p * t - y), torch.ones(1))
+    found = ts.LevenbergMarquardt()(lambda p: 1e-25 * (p * t - y), torch.ones(1))
+    assert found == pytest.approx(float(t @ y / (t @ t)), rel=1e-4)
 
 
 @pytest.mark.parametrize("start", [0, 1e-9, 1, -1e3])

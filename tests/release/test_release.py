@@ -88,7 +88,10 @@ def test_the_released_manual_still_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_released_arguments_keep_their_names_places_and_defaults(name):
-    released, present = SIGNATURES[name], parameters(public_object(name))
+    released, present = (
+        [p for p in listed if not p[0].startswith("_")]
+        for listed in (SIGNATURES[name], parameters(public_object(name)))
+    )
     released = [[n, kind, "None" if NOW_NONE.get(name) == n else d] for n, kind, d in released]
     positional = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
     assert present[: len(positional)] == positional

@@ -46,8 +46,12 @@ def test_a_bad_start_reaches_the_same_accuracy(solver, kind):
         "vertex": torch.nn.functional.pad(x @ matrix[:, :60].inverse().T, (0, 40)),
         "wild": 3 * torch.randn(100),
     }[kind]
-    found = solver(x, matrix, start=start)
-    assert mean_snr(found, sources) > mean_snr(solver(x, matrix), sources) - 1.5
+    solution, cold = solver.solve(x, matrix, start=start), solver(x, matrix)
+    kept = solution.converged
+    # ALISTA minimises no cost, so from afar it may end elsewhere; it must then say so.
+    assert kept.all() or getattr(solver, "matrix", "") == "analytic"
+    errors = [(found - sources)[kept].norm() for found in (solution.value, cold)]
+    assert errors[0] <= 1.4 * errors[1]
 
 
 @every_solver

@@ -5,12 +5,14 @@ import pytest
 import soundfile
 import torch
 from lightning import Trainer
+from torch.utils.data import DataLoader, DistributedSampler
 
 import torchsep as ts
 from tests.problems import gaussian_matrix, melodies, oracle, sparse_sources, spiky
 from torchsep import training
 from torchsep.io.configs import read_config
 from torchsep.training import ExampleData, MixtureData, PannedData, SparseData, UnrolledModule
+from torchsep.training.data import real_items
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -173,3 +175,20 @@ def test_panned_data_name_what_is_missing(clips):
         PannedData("clips/more", 9)
     with pytest.warns(UserWarning, match="too few to hold any out"):
         PannedData("clips/more")
+
+
+def test_gradients_that_are_not_finite_are_counted_and_do_no_harm():
+    module = UnrolledModule("ISTA", 2)
+    steps = iter([torch.nan, 1, torch.inf, 1])
+    module.net.schedule.step.register_hook(lambda gradient: gradient * next(steps))
+    with pytest.warns(RuntimeWarning, match="2 steps of epoch 0 had NaN or Inf"):
+        fit(module, SparseData(8, 12, evaluation_batches=1), 4)
+    assert module.net.schedule.step.isfinite().all()
+
+
+def test_the_padding_of_a_distributed_loader_is_not_counted():
+    counts = []
+    for rank in range(3):
+        loader = DataLoader(range(10), 3, sampler=DistributedSampler(range(10), 3, rank, False))
+        counts.append([real_items(loader, index, len(b)) for index, b in enumerate(loader)])
+    assert counts == [[3, 1], [3, 0], [3, 0]]

@@ -16,7 +16,7 @@ _INSIDE = 0.1
 _FASTEST_OCTAVES = 3
 # How many standard errors of kurtosis it takes to change a source's kind.
 _EVIDENCE = 1.0
-# A Gaussian's Jarque-Bera statistic stays below this, even in a direction chosen to raise it.
+# A Gaussian's two squared scores add up to less than this, in a direction chosen to raise them.
 _GAUSSIAN_LIMIT = 12.0
 
 
@@ -25,6 +25,7 @@ class Shape(NamedTuple):
 
     skewness: Tensor
     kurtosis: Tensor
+    samples: int
 
     def flat(self, before: Tensor) -> Tensor:
         """1 for the sources that count as sub-Gaussian from now on, and 0 for the others."""
@@ -34,7 +35,21 @@ class Shape(NamedTuple):
 
     def gaussian(self) -> Tensor:
         """Which sources cannot be told from a Gaussian."""
-        return self.skewness.square() + self.kurtosis.square() < _GAUSSIAN_LIMIT
+        fourth = 3 * (self.kurtosis / math.sqrt(3 * self.samples / 8)).exp()
+        score = kurtosis_score(fourth, self.samples)
+        return self.skewness.square() + score.square() < _GAUSSIAN_LIMIT
+
+
+def kurtosis_score(kurtosis: Tensor, samples: int) -> Tensor:
+    """Standard normal for a Gaussian's sample kurtosis, even a short one's (Anscombe and Glynn)."""
+    n = max(samples, 8)
+    spread = math.sqrt(24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5)))
+    skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9))
+    skew *= math.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
+    a = 6 + 8 / skew * (2 / skew + math.sqrt(1 + 4 / skew**2))
+    inner = 1 + (kurtosis - 3 * (n - 1) / (n + 1)) / spread * math.sqrt(2 / (a - 4))
+    root = ((1 - 2 / a) / inner.clamp(min=1e-6)) ** (1 / 3)
+    return (1 - 2 / (9 * a) - root) / math.sqrt(2 / (9 * a))
 
 
 @torch.no_grad()
@@ -52,6 +67,7 @@ def shape(third: Tensor, fourth: Tensor, unmixing: Tensor, length: int) -> Shape
     return Shape(
         third / variance**1.5 * math.sqrt(length / 6),
         (fourth / (3 * variance.square())).clamp(min=0.1).log() * math.sqrt(3 * length / 8),
+        length,
     )
 
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchsep.blind.solution import ICASolution
-from torchsep.core import checks, safe
+from torchsep.core import checks, loop, safe
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import Solver
-from torchsep.core.tensors import TensorLike, as_floating, full_precision
+from torchsep.core.tensors import TensorLike, as_floating, epsilon, full_precision
 from torchsep.linalg.whitening import Whitening, canonical_signs, unit_rows, whiten
 
 State = TypeVar("State", bound=tuple)
@@ -19,10 +19,17 @@ _LIVE_SIGNALS = 24
 
 
 class Whitened(NamedTuple):
-    """`z (batch, components, time)` is the data, less `whitening.mean`, with unit covariance."""
+    """`z (batch, components, time)` is the data, less `whitening.mean`, with unit covariance.
+
+    Attributes:
+        as_recorded: If outliers were replaced to make `z`, the data with them, whitened alike.
+        offset: What the solution reports as its mean.
+    """
 
     z: Tensor
     whitening: Whitening
+    offset: Tensor
+    as_recorded: Tensor | None = None
 
 
 class ICASolver(Solver[Whitened, State]):
@@ -52,8 +59,12 @@ class ICASolver(Solver[Whitened, State]):
         (x,), precision = as_floating(x=x)
         self._check(x)
         with full_precision(x.device):
-            problem = self._whiten(x.reshape(-1, *x.shape[-2:]))
-            run = self._iterate(problem, x.shape[:-2], x.device, precision, history)
+            flat, failed = x.reshape(-1, *x.shape[-2:]), None
+            if self._fixed and torch.is_grad_enabled():
+                flat, failed = safe.without_failures(flat)
+            run = self._iterate(self._prepare(flat), x.shape[:-2], x.device, precision, history)
+        if failed is not None:
+            run = loop.with_failures(run, failed.reshape(x.shape[:-2]))
         value, *maps = run.outputs
         return ICASolution(value, run.status, run.iterations, run.history, *maps)
 
@@ -73,6 +84,9 @@ class ICASolver(Solver[Whitened, State]):
         if not self._fixed:
             checks.finite("x", x)
 
+    def _prepare(self, x: Tensor) -> Whitened:
+        return self._whiten(x)
+
     def _whiten(self, x: Tensor) -> Whitened:
         whitening = whiten(x, self.n_components or x.shape[1])
         if not self._fixed:
@@ -82,9 +96,15 @@ class ICASolver(Solver[Whitened, State]):
             if rank < (self.n_components or 0):
                 raise ValueError(f"n_components is {self.n_components}, but x has rank {rank}")
             whitening = whitening.leading(rank)
+        offset = whitening.mean
         if self._nonnegative:
-            whitening = whitening._replace(mean=torch.zeros_like(whitening.mean))
-        return Whitened(whitening.matrix @ (x - whitening.mean[..., None]), whitening)
+            # The sources keep their means. What those cannot explain, as of a constant channel, is
+            # an offset that the unmixing does not see.
+            rest = offset - (whitening.inverse @ (whitening.matrix @ offset[..., None]))[..., 0]
+            lacking = whitening.live.sum(1, keepdim=True) < x.shape[1]
+            offset = rest * (lacking & (rest.abs() > epsilon(x) ** 0.5 * offset.abs()))
+            whitening = whitening._replace(mean=torch.zeros_like(offset))
+        return Whitened(whitening.matrix @ (x - whitening.mean[..., None]), whitening, offset)
 
     def _status_at_start(self, problem: Whitened, state: State) -> Tensor:
         needed = problem.whitening.live[:, -1 if self.n_components else 0]
@@ -94,6 +114,11 @@ class ICASolver(Solver[Whitened, State]):
         whitening = problem.whitening
         rows = unit_rows(state[0][..., : problem.z.shape[1]])
         mixing = whitening.inverse @ torch.linalg.inv_ex(rows).inverse
+        z = problem.z
+        if problem.as_recorded is not None:
+            z = problem.as_recorded
+            spread = safe.rms(rows @ z)
+            rows, mixing = rows / spread, mixing * spread.mT
         relative = mixing.detach() / safe.rms(mixing.detach(), (1, 2))
         order = relative.square().sum(1).argsort(dim=1, descending=True, stable=True)
         if not self._nonnegative:
@@ -101,7 +126,7 @@ class ICASolver(Solver[Whitened, State]):
             rows, mixing = rows * signs.mT, mixing * signs
         rows = rows.take_along_dim(order[:, :, None], 1)
         mixing = mixing.take_along_dim(order[:, None], 2)
-        return rows @ problem.z, rows @ whitening.matrix, mixing, whitening.mean
+        return rows @ z, rows @ whitening.matrix, mixing, problem.offset
 
     def _item_bytes(self, problem: Whitened) -> int:
         return _LIVE_SIGNALS * problem.z[0].numel() * problem.z.element_size()

@@ -17,13 +17,15 @@ from torchsep.linalg.whitening import unit_rows
 
 # Sources that keep this much negative power each, of a variance of 1, were never non-negative.
 _TOO_NEGATIVE = 0.1
+# A source that stays this many standard deviations above zero can be turned at no cost.
+_UNGROUNDED = 0.25
 
 
 class _State(NamedTuple):
     rotation: Tensor
     velocity: Tensor  # the last step, as a skew-symmetric matrix
     age: Tensor  # steps since the momentum restarted; (batch,), as the rest
-    caution: Tensor  # halves when even a step without momentum is refused
+    backtracking: Tensor  # halves when even a step without momentum is refused
     error: Tensor
 
 
@@ -58,8 +60,9 @@ class NonNegativeICA(ICASolver[_State]):
 
     _nonnegative = True
     _advice: ClassVar[dict[Status, str]] = {
-        Status.DEGENERATE: "no rotation makes the sources non-negative, or the rank is too low; "
-        "do not centre x, lower n_components, or use RelativeNewtonICA",
+        Status.DEGENERATE: "no rotation makes the sources non-negative, or many do because a "
+        "source never comes near zero, or the rank is too low; do not centre x or normalise its "
+        "samples, lower n_components, or use RelativeNewtonICA",
     }
 
     def __init__(
@@ -103,7 +106,7 @@ class NonNegativeICA(ICASolver[_State]):
             share = layer["momentum"] * state.age / (state.age + 2)
             ahead = rotations.cayley(share[:, None, None] * state.velocity) @ ahead
         rotate = rotations.givens_sweep if self.method == "givens" else rotations.geodesic_step
-        step = layer["step"] * state.caution[:, None, None]
+        step = layer["step"] * state.backtracking[:, None, None]
         turn = rotate(ahead @ z, live, step, margin)
         rotation = turn @ ahead
         # One Newton-Schulz step stops rounding errors from adding up.
@@ -127,7 +130,7 @@ class NonNegativeICA(ICASolver[_State]):
             signs * rotation,
             0.5 * (whole - whole.mT) * signs * signs.mT,
             torch.where(onward, state.age + 1, 0.0),
-            (state.caution * torch.where(failed, 0.5, 1.25)).clamp(1e-3, 1),
+            (state.backtracking * torch.where(failed, 0.5, 1.25)).clamp(1e-3, 1),
             error,
         )
 
@@ -135,6 +138,11 @@ class NonNegativeICA(ICASolver[_State]):
         return self._verdict(state.error, 1e-5, 1e-8, floor=8 * epsilon(state.error))
 
     def _review(self, problem: Whitened, state: _State, status: Tensor) -> Tensor:
-        power = 2 * rotations.negativity(state.rotation @ problem.z, 0.0)
-        negative = power > _TOO_NEGATIVE * problem.whitening.live.sum(1)
-        return status.masked_fill(negative & (status == Status.CONVERGED), Status.DEGENERATE)
+        sources, count = state.rotation @ problem.z, problem.whitening.live.sum(1)
+        negative = 2 * rotations.negativity(sources, 0.0) > _TOO_NEGATIVE * count
+        # Among few samples, the least lies further from zero by chance.
+        allowed = _UNGROUNDED + 20 / sources.shape[2]
+        loose = (sources.amin(2) > allowed).any(1) & (count > 1)
+        return status.masked_fill(
+            (negative | loose) & (status == Status.CONVERGED), Status.DEGENERATE
+        )

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.blind import adaptation
+from torchsep.blind import adaptation, outliers
 from torchsep.blind import newton_system as newton
 from torchsep.blind.averages import time_averages
 from torchsep.blind.base import ICASolver, Whitened
@@ -66,7 +66,8 @@ class RelativeNewtonICA(ICASolver[_State]):
 
     - "modulus": `|u| - s log(1 + |u| / s)`, with the smoothing `s` annealed down to `smoothing`.
     - "adaptive": the modulus, annealed only as far as each source's peak is sharp, or `u^4 / 4`
-      for a source of negative kurtosis.
+      for a source of negative kurtosis. In the classical way, a few samples that lie far outside
+      such a source are left out of the fit.
     - "logcosh": the cost of Infomax and of Picard without its extensions.
 
     Shapes: `x (..., channels, time)`, result `(..., components, time)`.
@@ -122,6 +123,16 @@ class RelativeNewtonICA(ICASolver[_State]):
     def _knobs(self, index: int) -> dict[str, Knob]:
         knobs: dict[str, Knob] = {"step": Positive(1.0), "floor": Positive(_FLOOR)}
         return knobs if self.density == "logcosh" else {**knobs, "smoothing": Positive(1.0)}
+
+    def _prepare(self, x: Tensor) -> Whitened:
+        problem = self._whiten(x)
+        if self._fixed or self.density != "adaptive":
+            return problem
+        if (stand_ins := outliers.stand_ins(problem.z)) is None:
+            return problem
+        problem, mean = self._whiten(x.take_along_dim(stand_ins, 2)), x.mean(2, keepdim=True)
+        as_recorded = problem.whitening.matrix @ (x - mean)
+        return problem._replace(offset=mean[..., 0], as_recorded=as_recorded)
 
     def _start(self, problem: Whitened) -> _State:
         z = problem.z

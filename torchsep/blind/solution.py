@@ -20,7 +20,8 @@ class ICASolution(Solution):
     Attributes:
         unmixing: Shape `(..., components, channels)`.
         mixing: Shape `(..., channels, components)`.
-        mean: Shape `(..., channels)`; zero for `NonNegativeICA`.
+        mean: Shape `(..., channels)`; for `NonNegativeICA`, only the part of the channels' means
+            that its sources do not explain, such as a constant channel.
     """
 
     unmixing: Tensor

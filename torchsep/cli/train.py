@@ -33,6 +33,7 @@ def run(command: str, arguments: list[str]) -> None:
     )
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_not_an_advert)
     _Training(
+        {flag.split("=")[0].split(".")[1] for flag in arguments if flag.startswith("--model.")},
         UnrolledModule,
         DrawnData,
         subclass_mode_data=True,
@@ -66,12 +67,31 @@ def _with_configs_read(arguments: list[str]) -> list[str]:
     ]
 
 
+def _newest_checkpoint(root: Path, callbacks: Any) -> str | None:
+    """Our own, or else one that a callback of the user's wrote."""
+    found = list(root.glob("version_*/last.ckpt"))
+    if not found:
+        listed = callbacks if isinstance(callbacks, list) else [callbacks] if callbacks else []
+        folders = [root, *filter(None, (c.get("init_args", {}).get("dirpath") for c in listed))]
+        found = [path for folder in folders for path in Path(folder).rglob("*.ckpt")]
+    return str(max(found, key=lambda path: path.stat().st_mtime_ns)) if found else None
+
+
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> Any:
         raise ValueError(message)
 
 
+class _LastEpoch(ModelCheckpoint):
+    """Its own name keeps its state apart from that of a user's `ModelCheckpoint`."""
+
+
 class _Training(LightningCLI):
+    def __init__(self, flagged: set[str], *args: Any, **kwargs: Any) -> None:
+        """`flagged` names the model's settings that the command line itself gives."""
+        self._flagged = flagged
+        super().__init__(*args, **kwargs)
+
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
         # Without weights_only among the options, nobody can ask for a pickle to be run.
@@ -91,20 +111,30 @@ class _Training(LightningCLI):
     def _parse_ckpt_path(self) -> None:
         """Find `last`, and take the model from the checkpoint, which must be one of ours."""
         settings = self.config[self.config["subcommand"]]
+        root = settings.trainer.default_root_dir or "runs"
         if settings.ckpt_path == "last":
-            found = Path(settings.trainer.default_root_dir).glob("version_*/last.ckpt")
-            newest = max(found, key=lambda path: path.stat().st_mtime_ns, default=None)
-            if newest is None and self.config["subcommand"] != "fit":
-                raise FileNotFoundError(
-                    f"there is no checkpoint in {settings.trainer.default_root_dir}"
-                )
-            settings.ckpt_path = newest and str(newest)
-        if settings.ckpt_path:
-            if settings.weights:
-                raise ValueError("give --weights or --ckpt_path, not both")
-            for name, value in read_checkpoint(settings.ckpt_path)["hyper_parameters"].items():
-                if name in settings.model:
-                    settings.model[name] = value
+            settings.ckpt_path = _newest_checkpoint(Path(root), settings.trainer.callbacks)
+            if settings.ckpt_path is None and self.config["subcommand"] != "fit":
+                raise FileNotFoundError(f"there is no checkpoint in {root}")
+            if settings.ckpt_path is None:
+                say(f"note: there is no checkpoint in {root} to resume, so training starts afresh")
+        if not settings.ckpt_path:
+            return
+        if settings.weights:
+            raise ValueError("give --weights or --ckpt_path, not both")
+        stored = {"matrix_learning_rate": None}
+        stored |= read_checkpoint(settings.ckpt_path)["hyper_parameters"]
+        for name, value in stored.items():
+            if name not in settings.model or (given := settings.model[name]) == value:
+                continue
+            # Muon's state is of another kind than Adam's, so it cannot be turned on or off.
+            if name in self._flagged & set(_TRAINING_SETTINGS) and None not in (given, value):
+                say(f"note: model.{name} changes from {value} to {given}")
+                continue
+            if given or name in self._flagged:
+                hint = f"; --model.{name} changes it" * (name in _TRAINING_SETTINGS[:-1])
+                say(f"note: model.{name} stays the checkpoint's {value}, not {given}{hint}")
+            settings.model[name] = value
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self._get(self.config_init, "trainer")
@@ -119,10 +149,17 @@ class _Training(LightningCLI):
             list(value) if isinstance(value, list) else [value] if value else []
             for value in (given.callbacks, given.plugins)
         )
-        if given.enable_checkpointing is not False and not any(
-            isinstance(c, ModelCheckpoint) for c in callbacks
-        ):
-            callbacks.append(ModelCheckpoint(csv.log_dir, "last", enable_version_counter=False))
+        if given.enable_checkpointing is not False:
+            kind = (
+                _LastEpoch
+                if any(isinstance(c, ModelCheckpoint) for c in callbacks)
+                else ModelCheckpoint
+            )
+            callbacks.append(
+                kind(
+                    csv.log_dir, "last", enable_version_counter=False, save_on_train_epoch_end=True
+                )
+            )
         if not any(hasattr(plugin, "save_checkpoint") for plugin in plugins):
             plugins.append(AtomicCheckpointIO())
         self._folder = Path(csv.log_dir)

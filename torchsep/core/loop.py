@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.core.batch import choose, concatenate, take
+from torchsep.core.batch import choose, concatenate, take, tree_map
 from torchsep.core.schedule import Layer
 from torchsep.core.solution import RUNNING, Status
 
@@ -23,6 +23,9 @@ class Algorithm(NamedTuple):
     Attributes:
         classical: Stop each item by its status, rather than after exactly `max_iter` steps.
         attach_gradient: None differentiates through the steps.
+        fall_back: Gives the state to return for items that did not converge, instead of the last.
+        second_try: A status, and what turns the problem of the items that end in it into one to
+            solve instead.
     """
 
     max_iter: int
@@ -36,6 +39,8 @@ class Algorithm(NamedTuple):
     attach_gradient: Callable[[Any, Any], Any] | None
     finish: Callable[[Any, Any], tuple[Tensor, ...]]
     item_bytes: Callable[[Any], int]
+    fall_back: Callable[[Any], Any] | None = None
+    second_try: tuple[Status, Callable[[Any], Any]] | None = None
 
 
 class Run(NamedTuple):
@@ -73,6 +78,45 @@ def _keep_freed_memory() -> None:
 
 
 def _run_chunk(algorithm: Algorithm, problem: Any, history: bool) -> Run:
+    run = _run_items(algorithm, problem, history)
+    if not algorithm.classical:
+        return run
+    diverged = run.status == Status.DIVERGED
+    if any(output.requires_grad for output in run.outputs) and diverged.any() & ~diverged.all():
+        # Backward through a NaN gives NaN even for a zero gradient, and so would spoil whatever the
+        # items share. The others are therefore solved again without it.
+        sound = (~diverged).nonzero()[:, 0]
+        run = _replaced(_detached(run), sound, _run_items(algorithm, take(problem, sound), history))
+    if algorithm.second_try is None:
+        return run
+    status, change = algorithm.second_try
+    if not len(failed := (run.status == status).nonzero()[:, 0]):
+        return run
+    once = algorithm._replace(second_try=None)
+    second = _run_chunk(once, change(take(problem, failed)), history)
+    hopeless = len(failed) < len(diverged) and (second.status == Status.DIVERGED).all()
+    return _replaced(run, failed, _detached(second) if hopeless else second)
+
+
+def _detached(run: Run) -> Run:
+    return tree_map(lambda part: None if part is None else part.detach(), run)
+
+
+def _replaced(run: Run, items: Tensor, by: Run) -> Run:
+    if len(items) == len(run.status):
+        return by
+    outputs, status, iterations = tree_map(lambda a, b: a.index_copy(0, items, b), run[:3], by[:3])
+    if run.history is None or by.history is None:
+        return Run(outputs, status, iterations, None)
+    steps = torch.arange(int(iterations.max()), device=items.device)
+    old, new = (
+        torch.cat([history, value[None]])[steps.clamp(max=len(history))]
+        for history, value in ((run.history, run.outputs[0]), (by.history, by.outputs[0]))
+    )
+    return Run(outputs, status, iterations, old.index_copy(1, items, new))
+
+
+def _run_items(algorithm: Algorithm, problem: Any, history: bool) -> Run:
     frames: list[Tensor] = []
     with torch.no_grad() if algorithm.attach_gradient else nullcontext():
         state = algorithm.start(problem)
@@ -102,6 +146,8 @@ def _run_chunk(algorithm: Algorithm, problem: Any, history: bool) -> Run:
             state, status, iterations = active.gather()
             with torch.no_grad():
                 status = algorithm.review(problem, state, status)
+            if algorithm.fall_back:
+                state = choose(status > Status.COMPLETED, algorithm.fall_back(state), state)
         else:
             status = torch.where(_finite(state[0]), int(Status.COMPLETED), int(Status.DIVERGED))
             iterations = torch.full_like(status, algorithm.max_iter)
@@ -161,3 +207,21 @@ class _ActiveItems:
         items, *report = concatenate(self.finished)
         ordered = take(tuple(report), items.argsort()) if len(self.finished) > 1 else report
         return ordered[0], ordered[1], ordered[2]
+
+
+def with_failures(run: Run, failed: Tensor, value: Tensor | float = torch.nan) -> Run:
+    """Report items as diverged, whose data were replaced to keep their NaN out of the gradients.
+
+    `failed` has the shape of the status. Those items get `value`, and NaN for their other outputs.
+    """
+
+    def spoiled(output: Tensor, by: Tensor | float, dims: int) -> Tensor:
+        return torch.where(failed.reshape((*failed.shape, *[1] * (dims - failed.ndim))), by, output)
+
+    first, *others = run.outputs
+    return Run(
+        (spoiled(first, value, first.ndim), *(spoiled(o, torch.nan, o.ndim) for o in others)),
+        run.status.masked_fill(failed, Status.DIVERGED),
+        run.iterations,
+        None if run.history is None else spoiled(run.history, value, first.ndim),
+    )

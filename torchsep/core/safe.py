@@ -44,3 +44,16 @@ def rms(x: Tensor, dim: int | tuple[int, ...] = -1) -> Tensor:
     empty = peak == 0
     peak = torch.where(empty, 1.0, peak)
     return peak * torch.where(empty, 1.0, squared(x / peak).mean(dim, keepdim=True)).sqrt()
+
+
+def power_of_two(x: Tensor) -> Tensor:
+    """A power of 2 near `x >= 0`, by which one divides without rounding; 1 for 0, NaN and Inf."""
+    x = x.detach().nan_to_num(0, 0)
+    limits = torch.finfo(x.dtype)
+    return torch.where(x > 0, x.clamp(limits.tiny, limits.max / 2), 1.0).log2().floor().exp2()
+
+
+def without_failures(x: Tensor) -> tuple[Tensor, Tensor]:
+    """`x (batch, ...)` with zeros for each item that holds NaN or Inf, and which those are."""
+    failed = ~x.detach().isfinite().flatten(1).all(1)
+    return torch.where(failed.reshape(-1, *[1] * (x.ndim - 1)), 0.0, x), failed

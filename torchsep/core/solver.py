@@ -5,7 +5,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
@@ -198,6 +198,8 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             attach_gradient=self._attach_gradient if self._implicit and tracked else None,
             finish=self._finish,
             item_bytes=self._item_bytes,
+            fall_back=self._fall_back,
+            second_try=self._second_try(),
         )
         run = loop.run(algorithm, problem, math.prod(batch_shape), device, history)
         outputs = [out.reshape((*batch_shape, *out.shape[1:])) for out in run.outputs]
@@ -211,7 +213,12 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             steps,
         )
 
-    # The rest is private.
+    # The rest is private. The first two are hooks that `loop.Algorithm` describes.
+
+    _fall_back: Any = None
+
+    def _second_try(self) -> tuple[Status, Callable[[Any], Any]] | None:
+        return None
 
     @property
     def _fixed(self) -> bool:

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchsep.core import safe
 from torchsep.core.tensors import epsilon
@@ -22,12 +23,26 @@ def diagonal(matrix: Tensor) -> Tensor:
     return entries.real if entries.is_complex() else entries
 
 
+def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower factors of Hermitian `(..., n, n)` matrices, and which were positive definite.
+
+    Any other matrix gets the identity and a zero gradient. This is the library's only call of
+    Cholesky: a failed factor holds garbage, or NaN on CUDA, and its backward pass gives NaN.
+    """
+    factor, info = torch.linalg.cholesky_ex(matrix.detach())
+    definite = (info == 0) & (diagonal(factor).sum(-1) < torch.inf)
+    sound = definite[..., None, None]
+    if matrix.requires_grad or unpack_dual(matrix).tangent is not None:
+        return torch.linalg.cholesky_ex(torch.where(sound, matrix, identity(matrix))).L, definite
+    return torch.where(sound, factor, identity(matrix)), definite
+
+
 def solve_positive(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
     """Solve `matrix @ solution = rhs` for Hermitian `(batch, n, n)` and `(batch, n)`.
 
     Returns:
         The solution, and whether each matrix was positive definite. Where one was not, the
-        solution means nothing.
+        solution means nothing, but it and its gradient are finite.
     """
     split = rhs.is_complex() and not matrix.is_complex()
     columns = torch.view_as_real(rhs.resolve_conj()) if split else rhs[..., None].to(matrix.dtype)
@@ -36,9 +51,9 @@ def solve_positive(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
         solution, definite = eliminate(*across)
         solution = solution.permute(2, 0, 1)
     else:
-        factor, info = torch.linalg.cholesky_ex(matrix)
+        factor, definite = try_cholesky(matrix)
         half = torch.linalg.solve_triangular(factor, columns, upper=False)
-        solution, definite = torch.linalg.solve_triangular(factor.mH, half, upper=True), info == 0
+        solution = torch.linalg.solve_triangular(factor.mH, half, upper=True)
     return torch.complex(*solution.unbind(-1)) if split else solution[..., 0], definite
 
 
@@ -64,7 +79,7 @@ def cholesky(gram: Tensor, shift: Tensor) -> Tensor:
     """The factor of `gram + shift * I`, for a semi-definite `gram` and a `(batch, 1)` shift."""
     # Rounding can lower an eigenvalue by some epsilons of the largest, which the trace bounds.
     shift = shift + 8 * epsilon(gram) * diagonal(gram).sum(-1, keepdim=True)
-    return torch.linalg.cholesky_ex(gram + shift[..., None] * identity(gram)).L
+    return try_cholesky(gram + shift[..., None] * identity(gram))[0]
 
 
 def eigenvalue_bound(gram: Tensor) -> Tensor:

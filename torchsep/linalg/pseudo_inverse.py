@@ -44,9 +44,9 @@ class _PseudoInverse(torch.autograd.Function):
             root = torch.linalg.solve_triangular(r, factor.identity(r), upper=True)
             inverse, limit = root @ q.mH, 1 / level
         else:
-            lower, info = torch.linalg.cholesky_ex(scaled.mH @ scaled)
+            lower, definite = factor.try_cholesky(scaled.mH @ scaled)
             root = torch.linalg.solve_triangular(lower.mH, factor.identity(lower), upper=True)
-            root = root.masked_fill(info[:, None, None] > 0, torch.inf)
+            root = root.masked_fill(~definite[:, None, None], torch.inf)
             inverse, limit = root @ (scaled @ root).mH, 0.1 / level**0.5
         inverse = inverse / norms.mT
         # The Frobenius norms bound the condition number from above.

@@ -76,8 +76,8 @@ def read_weights(
     unit = blocks / (scale[..., None] * scale[..., None, :])
     # The shift lets a semi-definite matrix be factorised.
     shift = torch.diag_embed(~used + 4 * size * epsilon(scale) * torch.ones_like(scale))
-    root, info = torch.linalg.cholesky_ex(0.5 * (unit + unit.mH) + shift)
-    if checked and (info.any() or (unit - unit.mH).abs().max() > 1e-3):
+    root, definite = factor.try_cholesky(0.5 * (unit + unit.mH) + shift)
+    if checked and (not definite.all() or (unit - unit.mH).abs().max() > 1e-3):
         raise ValueError("weight must be symmetric and positive semi-definite")
     return Weights(root * (scale * used)[..., None], used.flatten(1))
 

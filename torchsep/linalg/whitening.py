@@ -14,6 +14,8 @@ from torchsep.linalg import factor
 _RANK_LEVEL = 1e-6
 # Eigenvalues closer than this, relatively, count as repeated.
 _REPEATED = 1e-6
+# A channel with this share of the largest variance, or less, is dead or in other units.
+_FAINT = 1e-6
 
 
 class Whitening(NamedTuple):
@@ -39,6 +41,7 @@ def whiten(x: Tensor, components: int) -> Whitening:
 
     With all channels kept they are first scaled to equal variance, so that their units do not
     affect the rank, and data of full rank get the symmetric whitening, which rotates them least.
+    With fewer, they keep their proportions, unless they are evidently in different units.
     """
     channels, length = x.shape[1:]
     # A covariance squares the condition number, so it is formed in the widest dtype.
@@ -50,7 +53,8 @@ def whiten(x: Tensor, components: int) -> Whitening:
     rounding = (2 * epsilon(x)) ** 2 * (variances + mean[..., 0].square()).detach()
     varies = ~(variances <= rounding)
     if components < channels:
-        variances = variances.mean(1, keepdim=True).expand_as(variances)
+        mixed = _has_mixed_units(covariance.detach(), varies, components)
+        variances = torch.where(mixed, variances, variances.mean(1, keepdim=True))
     gains = varies * torch.where(varies, variances, 1.0).rsqrt()
     scaled = gains[:, :, None] * covariance * gains[:, None]
 
@@ -77,6 +81,17 @@ def whiten(x: Tensor, components: int) -> Whitening:
     matrix = matrix * gains[:, None]
     parts = (matrix, covariance @ matrix.mT, mean[..., 0], live)
     return Whitening(*(part.to(x.dtype) for part in parts)).leading(components)
+
+
+def _has_mixed_units(covariance: Tensor, varies: Tensor, components: int) -> Tensor:
+    """Which channels to scale to equal variance: all but the dead, if faint ones carry signal."""
+    variances = factor.diagonal(covariance)
+    faint = varies & (variances < _FAINT * variances.amax(1, keepdim=True))
+    gains = varies * torch.where(varies, variances, 1.0).rsqrt()
+    correlation = gains[:, :, None] * covariance * gains[:, None] * (1 - factor.identity(gains))
+    needed = (varies & ~faint).sum(1, keepdim=True) < components
+    carries = faint & (needed | (correlation.square().sum(2) > 0.25))
+    return carries.any(1, keepdim=True) & (carries | ~faint)
 
 
 def unit_rows(matrix: Tensor) -> Tensor:

@@ -1,5 +1,9 @@
 """The measures as functions. None depends on the data's units, and all but F1 have gradients."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
 from scipy.sparse import csr_array
@@ -10,12 +14,28 @@ from torchsep.core import checks, safe
 from torchsep.core.tensors import TensorLike, as_floating, epsilon, full_precision
 
 
+def _also_preds(measure: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Let the estimate go by torchmetrics' name too."""
+
+    @functools.wraps(measure)
+    def either(*args: Any, **kwargs: Any) -> Tensor:
+        return (
+            measure(kwargs.pop("preds"), *args, **kwargs)
+            if "preds" in kwargs
+            else measure(*args, **kwargs)
+        )
+
+    return either
+
+
+@_also_preds
 def nmse(estimate: TensorLike, target: TensorLike) -> Tensor:
     """`sum |estimate - target|^2 / sum |target|^2` over all entries, in dB; a scalar."""
     estimate, target = same_shape(estimate, target)
     return -snr(estimate.flatten(), target.flatten())
 
 
+@_also_preds
 def snr(estimate: TensorLike, target: TensorLike) -> Tensor:
     """`|target|^2 / |estimate - target|^2` over the last dimension, in dB; shape `(...)`."""
     estimate, target = same_shape(estimate, target)
@@ -23,6 +43,7 @@ def snr(estimate: TensorLike, target: TensorLike) -> Tensor:
     return decibels(safe.energy(target / unit), safe.energy((estimate - target) / unit))[..., 0]
 
 
+@_also_preds
 def support_f1(estimate: TensorLike, target: TensorLike, threshold: float = 0.01) -> Tensor:
     """The F1 score of the active entries along the last dimension; shape `(...)`.
 
@@ -35,17 +56,28 @@ def support_f1(estimate: TensorLike, target: TensorLike, threshold: float = 0.01
     return safe.divide(2 * (found & true).sum(-1), total, fallback=1.0)
 
 
-def si_sdr(estimate: TensorLike, target: TensorLike, zero_mean: bool = True) -> Tensor:
+@_also_preds
+def si_sdr(
+    estimate: TensorLike, target: TensorLike, zero_mean: bool = True, *, permute: bool = True
+) -> Tensor:
     """The scale-invariant signal-to-distortion ratio of each target, in dB; `(..., sources)`.
 
-    Each target gets its own estimate, in the assignment with the highest mean ratio. A silent
-    estimate gets the lowest score that the dtype resolves.
+    **The second-last dimension holds sources, and is permuted**: each target gets its own estimate,
+    in the assignment with the highest mean ratio. torchmetrics' SI-SDR takes that dimension as the
+    batch. For a batch of single signals `(batch, time)`, pass `permute=False`.
+
+    A silent estimate gets the lowest score that the dtype resolves.
 
     Args:
         estimate: Shape `(..., components, time)`, with at least as many components as sources.
         target: Shape `(..., sources, time)`.
         zero_mean: Ignore the signals' means.
+        permute: Without it, each estimate is compared with the target in its own place. Both then
+            have the same shape `(..., time)`, and the result `(...)`.
     """
+    if not checks.flag("permute", permute):
+        estimate, target = same_shape(estimate, target)
+        return si_sdr(estimate[..., None, :], target[..., None, :], zero_mean)[..., 0]
     (estimate, target), _ = as_floating(estimate=estimate, target=target)
     checks.dimensions("estimate", estimate, "components", "time")
     checks.dimensions("target", target, "sources", "time")

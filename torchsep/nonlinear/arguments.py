@@ -12,6 +12,7 @@ from torchsep.core.batch import choose, flatten_batch, take
 from torchsep.core.tensors import TensorLike, as_floating, as_tensor
 from torchsep.linalg.weights import read_weights
 from torchsep.nonlinear import jacobians
+from torchsep.nonlinear.differences import repaired
 from torchsep.nonlinear.model import Constant, Function, Linearised, Model
 
 Bounds = tuple[TensorLike | None, TensorLike | None]
@@ -82,7 +83,9 @@ def read_call(
 
     values = _sample(model, params)
     model = model._replace(shape=tuple(values.shape[1:]), is_complex=values.is_complex())
-    model = model._replace(linearised=_choose_jacobian(model, params, jacobian, checked))
+    linearised = _choose_jacobian(model, params, jacobian, checked)
+    # The classical way pays for differences only once it has met a NaN; the fixed way cannot look.
+    model = model._replace(linearised=linearised if checked else repaired(linearised))
     if weight is not None:
         matrix = as_tensor("weight", weight).to(params.device)
         if matrix.is_complex() and not model.is_complex:
@@ -205,9 +208,8 @@ def _without_masked_gaps(model: Model, params: Tensor) -> Model:
 
 def _blame_data(model: Model, params: Tensor, data: dict[str, Tensor]) -> None:
     """Refuse the NaN or Inf in the data of the items whose residuals it reaches."""
-    failing = ~model.cost(params).isfinite()
-    for name, tensor in data.items():
-        flat = model.data[int(name[5:-1])]
-        assert isinstance(flat, Tensor)
+    failing = ~model.residuals(params).isfinite().all(1)
+    arrays = (part for part in model.data if isinstance(part, Tensor))
+    for flat, (name, tensor) in zip(arrays, data.items(), strict=True):
         if (failing & ~flat.reshape(len(flat), -1).isfinite().all(1)).any():
             checks.finite(f"{name}, where its weight is not zero,", tensor)

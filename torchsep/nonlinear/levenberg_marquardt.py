@@ -16,6 +16,10 @@ _ENOUGH, _ENOUGH_IF_LONG, _FAIR, _GOOD = 1e-4, 0.9, 0.25, 0.75
 _SIZE_FLOOR = 0.01
 # How far `D` may lie from the column norm, for a parameter that is far from or near to zero.
 _METRIC_RANGE = (1e-3, 1e4)
+# Refusals have raised the damping suspiciously once it is this many times the first.
+_SUSPECT = 8.0
+# A parameter that is damped by this many times its column's norm barely moves.
+_STANDSTILL = 3.0
 
 
 class LevenbergMarquardt(LeastSquaresSolver):
@@ -75,17 +79,22 @@ class LevenbergMarquardt(LeastSquaresSolver):
     def _propose(self, problem: Problem, state: State, layer: Layer) -> Proposal:
         linear, length = state.linear, state.linear.length[:, None]
         sizes = state.params.abs() + _SIZE_FLOOR * problem.start.abs()
-        metric = safe.divide(length, linear.norms * sizes, 1.0).clamp(*_METRIC_RANGE)
+        reach = linear.scaled(sizes)
+        metric = safe.divide(length, reach, 1.0).clamp(*_METRIC_RANGE)
         # A start of zero says nothing of a parameter's size.
         metric = torch.where(problem.start == 0, metric.clamp(max=1), metric)
         strength = (layer["damping"] * state.control).sqrt()[:, None]
-        trial = problem.feasible(state.params + layer["step"] * linear.step(strength * metric))
+        if self._fixed:
+            step = layer["step"] * linear.step(strength * metric)
+        else:
+            step = _step_after_refusals(state, strength * metric, sizes, reach * _METRIC_RANGE[1])
+        trial = problem.feasible(state.params + step)
 
         with torch.no_grad():
             move = trial - state.params
             predicted = linear.predicted_fall(move).clamp(min=0)
-            fall = linear.cost - problem.model.cost(trial) + state.cost_rounding()
-            long = (metric * linear.norms * move.abs() > length).any(1)
+            fall = linear.cost - problem.model.cost(trial, linear.unit) + state.cost_rounding()
+            long = (metric * linear.scaled(move.abs()) > length).any(1)
             taken = fall >= torch.where(long, _ENOUGH_IF_LONG, _ENOUGH) * predicted
         control = torch.where(
             fall >= _GOOD * predicted, layer["down"] * state.control, state.control
@@ -96,3 +105,16 @@ class LevenbergMarquardt(LeastSquaresSolver):
 
     def _after_failure(self, control: Tensor) -> Tensor:
         return self.up * control
+
+
+def _step_after_refusals(state: State, damping: Tensor, sizes: Tensor, reach: Tensor) -> Tensor:
+    """The damped step. Refused steps show that a parameter's size misleads, in one of two ways."""
+    linear, control = state.linear, state.control[:, None]
+    # A parameter far from its origin, such as a peak's centre, is hardly damped at all. It would
+    # drive the damping up until the others stand still, so its column's norm takes over.
+    standstill = (damping.amax(1, keepdim=True) / _STANDSTILL - 1).clamp(0, 1)
+    step = linear.step(torch.maximum(damping, standstill * (control > _SUSPECT)))
+    # On a plateau no damping in range restrains a parameter, so its step is cut instead.
+    flat = (reach < linear.length[:, None]) & (control > 1) & (sizes > 0)
+    limit = sizes / control.sqrt()
+    return torch.where(flat, step.clamp(-limit, limit), step)

@@ -39,7 +39,7 @@ class LineSearchSolver(LeastSquaresSolver):
             for share in reversed(_SHARES):
                 trial = problem.feasible(state.params + share * state.control[:, None] * direction)
                 wanted = _SUFFICIENT * linear.predicted_fall(trial - state.params).clamp(min=0)
-                enough = linear.cost - problem.model.cost(trial) >= wanted - rounding
+                enough = linear.cost - problem.model.cost(trial, linear.unit) >= wanted - rounding
                 length = torch.where(enough, share * state.control, length)
             taken = length > 0
             control = torch.where(taken, 4 * length, self._after_failure(state.control))

@@ -15,6 +15,9 @@ from torchsep.nonlinear.losses import LOSSES
 Function = Callable[..., Tensor]
 Linearised = Callable[["Model", Tensor], tuple[Tensor, Tensor]]
 
+# A loss's scale is kept within this factor of the largest residual, so that its square is finite.
+_WIDEST_LOSS = 2.0**50
+
 
 class Constant:
     """Carries an argument that is not a tensor through the batch's bookkeeping untouched."""
@@ -29,6 +32,8 @@ class Model(NamedTuple):
     Attributes:
         data: Each tensor has a batch dimension, of size 1 if the items share it.
         shape: Of the user's residuals.
+        by_differences: Derivatives that are NaN come from differences, and nothing differentiates
+            `residual` by its parameters any further.
     """
 
     residual: Function
@@ -39,6 +44,7 @@ class Model(NamedTuple):
     weights: Weights | None = None
     shape: Sequence[int] = ()
     is_complex: bool = False
+    by_differences: bool = False
 
     @property
     def size(self) -> int:
@@ -47,25 +53,28 @@ class Model(NamedTuple):
     def residuals(self, params: Tensor) -> Tensor:
         """Weighted, shape `(batch, n)`."""
         values = self.batched(self.residual, params)
-        return self._weighted(values.reshape(len(params), -1), params)
+        return self.weighted(values.reshape(len(params), -1), params)
 
-    def cost(self, params: Tensor) -> Tensor:
-        """Shape `(batch,)`."""
-        return self._robust(self.residuals(params))[0]
+    def cost(self, params: Tensor, unit: Tensor) -> Tensor:
+        """Of the residuals over their `unit`, which keeps squares in range; both `(batch,)`."""
+        return self._robust(self.residuals(params) / unit[:, None], unit)[0]
 
-    def linearise(self, params: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The cost, and a Jacobian `(p, batch, n)` and residuals that give its gradient."""
+    def linearise(self, params: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """A `unit`, the cost in it, and a Jacobian and residuals that give the cost's gradient.
+
+        The residuals `(batch, n)` are divided by the unit, and the Jacobian `(p, batch, n)` is not.
+        """
         assert self.linearised is not None
         jacobian, values = self.linearised(self, params)
         jacobian = jacobian.reshape(-1, len(params), self.size)
-        jacobian = self._weighted(jacobian, params)
-        values = self._weighted(values.reshape(len(params), -1), params)
-        cost, damping = self._robust(values)
-        return (
-            (cost, jacobian, values)
-            if damping is None
-            else (cost, jacobian * damping, values * damping)
-        )
+        jacobian = self.weighted(jacobian, params)
+        values = self.weighted(values.reshape(len(params), -1), params)
+        unit = safe.power_of_two(values.detach().abs().amax(1))
+        values = values / unit[:, None]
+        cost, damping = self._robust(values, unit)
+        if damping is None:
+            return unit, cost, jacobian, values
+        return unit, cost, jacobian * damping, values * damping
 
     def batched(self, function: Callable[..., Any], params: Tensor) -> Any:
         """`function(params, *data)` of every item."""
@@ -83,20 +92,22 @@ class Model(NamedTuple):
 
         return vmap(single)(params, *own.values())
 
-    def _weighted(self, rows: Tensor, like: Tensor) -> Tensor:
+    def weighted(self, rows: Tensor, like: Tensor) -> Tensor:
+        """Residuals or their derivatives `(..., batch, n)`, real and in the dtype of `like`."""
         rows = rows.to(
             torch.promote_types(like.dtype, torch.complex64) if self.is_complex else like.dtype
         )
         rows = rows if self.weights is None else self.weights.whiten(rows)
         return torch.stack([rows.real, rows.imag], -1).flatten(-2) if self.is_complex else rows
 
-    def _robust(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _robust(self, values: Tensor, unit: Tensor) -> tuple[Tensor, Tensor | None]:
         """The cost, and the factor on each residual that makes its square a bound on the loss."""
         if self.loss == "linear":
             return 0.5 * safe.energy(values)[:, 0], None
         # A complex residual, or a block of correlated ones, is an outlier as a whole.
         blocks = 1 if self.weights is None else self.weights.root.shape[1]
         groups = values.unflatten(1, (self.size if blocks == 1 else blocks, -1))
-        rho, slope = LOSSES[self.loss](safe.energy(groups / self.loss_scale))
-        cost = 0.5 * self.loss_scale**2 * rho.sum((1, 2))
+        scale = (self.loss_scale / unit).clamp(1 / _WIDEST_LOSS, _WIDEST_LOSS)
+        rho, slope = LOSSES[self.loss](safe.energy(groups / scale[:, None, None]))
+        cost = 0.5 * scale**2 * rho.sum((1, 2))
         return cost, slope.sqrt().expand_as(groups).flatten(1)

@@ -40,15 +40,15 @@ class Newton(LineSearchSolver):
         return super().unroll(layers)
 
     def _direction(self, problem: Problem, state: State, layer: Layer) -> Tensor:
+        if problem.model.by_differences:
+            return gauss_newton_step(state)
         linear, eye = state.linear, factor.identity(state.params)
-        gradient_at = grad(lambda params: problem.model.cost(params).sum())
+        gradient_at = grad(lambda params: problem.model.cost(params, linear.unit).sum())
         scales = linear.unscaled(torch.ones_like(linear.free))
         columns = directional(gradient_at, state.params, eye[:, None] * scales)[0]
         hessian = (columns * scales).permute(1, 2, 0) + eye * (scales == 0)[:, None]
         hessian = 0.5 * (hessian + hessian.mT)
-        # Tested apart, so that a failed factorisation stays out of the gradient.
-        margin = 8 * len(eye) * epsilon(eye) * eye
-        definite = torch.linalg.cholesky_ex(hessian.detach() - margin).info == 0
+        definite = factor.try_cholesky(hessian.detach() - 8 * len(eye) * epsilon(eye) * eye)[1]
         definite = definite & hessian.detach().sum((1, 2)).isfinite()
         step = factor.solve_positive(
             torch.where(definite[:, None, None], hessian, eye), -linear.gradient()

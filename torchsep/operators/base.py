@@ -68,7 +68,7 @@ class Operator(nn.Module):
         (x,), precision = as_floating(x=x)
         checks.dimensions("x", x)
         source_shape = self._source_shape
-        image = self._forward(x.new_zeros(1, *source_shape))
+        image = self._image_of_zero(x)
         if image.shape[0] != 1:
             raise ValueError(
                 f"A's forward made {image.shape[0]} items of one; it must keep the batch "
@@ -93,6 +93,16 @@ class Operator(nn.Module):
         if checked:
             _check_adjoint(flat)
         return Bound(flat, x.reshape(-1, flat.rows), batch_shape, source_shape, precision)
+
+    def _image_of_zero(self, x: Tensor) -> Tensor:
+        """Complex data may have real sources or complex ones, and `forward` may take only one."""
+        zeros = x.new_zeros(1, *self._source_shape)
+        if not x.is_complex():
+            return self._forward(zeros)
+        try:
+            return self._forward(zeros.real.contiguous())
+        except (RuntimeError, TypeError):
+            return self._forward(zeros)
 
     def _hold(self, name: str, entries: TensorLike) -> Tensor:
         """Keep a tensor, uncopied, so that `.to()` moves it and an optimiser finds a parameter."""

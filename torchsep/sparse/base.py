@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchsep.core import checks, safe
+from torchsep.core import checks, loop, safe
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, as_tensor, full_precision
@@ -90,6 +90,9 @@ class SparseSolver(Solver[Problem, State]):
             bound = bind(A, x, checked=not self._fixed)
             if not self._fixed:
                 checks.finite("x", bound.x.reshape(*bound.batch_shape, -1))
+            failed = None
+            if self._fixed and torch.is_grad_enabled():
+                bound, failed = _without_failures(bound)
             system = self._normalise(bound)
             if start is not None:
                 guess = _read_start(start, bound, zero_sources(system), not self._fixed)
@@ -97,6 +100,8 @@ class SparseSolver(Solver[Problem, State]):
             run = self._iterate(
                 self._prepare(system), bound.batch_shape, bound.x.device, bound.precision, history
             )
+        if failed is not None:
+            run = loop.with_failures(run, failed.reshape(bound.batch_shape))
         shape = (*bound.batch_shape, *bound.source_shape)
         steps = None if run.history is None else run.history.reshape(len(run.history), *shape)
         return Solution(run.outputs[0].reshape(shape), run.status, run.iterations, steps)
@@ -181,6 +186,16 @@ class SparseSolver(Solver[Problem, State]):
         x, A = problem[0][:2]
         own = 2 * A.rows * A.columns if isinstance(A, Dense) and not A.shared else 0
         return x.element_size() * (_LIVE_VECTORS * (A.rows + A.columns) + own)
+
+
+def _without_failures(bound: Bound) -> tuple[Bound, Tensor]:
+    x, failed = safe.without_failures(bound.x)
+    if not isinstance(bound.map, Dense) or bound.map.shared:
+        return bound._replace(x=x), failed
+    matrix, spoiled = safe.without_failures(bound.map.matrix)
+    stand_in = torch.eye(*matrix.shape[1:], dtype=matrix.dtype, device=matrix.device)
+    matrix = matrix + spoiled[:, None, None] * stand_in
+    return bound._replace(x=x, map=Dense(matrix)), failed | spoiled
 
 
 def _read_start(start: TensorLike, bound: Bound, like: Tensor, checked: bool) -> Tensor:

@@ -1,19 +1,19 @@
 """Iterative EM-MAP for noisy sparse component analysis."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.schedule import Bounded, Knob, Layer, Positive
-from torchsep.core.solution import RUNNING
+from torchsep.core.solution import RUNNING, Status
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.conjugate_gradient import conjugate_gradient
 from torchsep.linalg.maps import LinearMap
 from torchsep.priors.spike_and_slab import degrees
 from torchsep.sparse.base import System, relative_change, sparse_part, zero_sources
-from torchsep.sparse.spiky import Given, SpikySolver
+from torchsep.sparse.spiky import Given, IterativeSpikySolver
 
 # Whitening lessens the crosstalk between atoms but colours the noise; this ridge balances the two.
 _WHITENING_RIDGE = 0.8
@@ -52,7 +52,7 @@ class _State(NamedTuple):
     steps: Tensor
 
 
-class EMMAP(SpikySolver[_Problem, _State]):
+class EMMAP(IterativeSpikySolver[_Problem, _State]):
     """MAP estimation of spiky sources in noise, by alternating amplitudes and activities.
 
     The sources are `s = q * r`, with gates `q` in [0, 1] and Gaussian amplitudes `r`. A step is
@@ -81,6 +81,10 @@ class EMMAP(SpikySolver[_Problem, _State]):
     """
 
     _favours_zero = True
+    _advice: ClassVar[dict[Status, str]] = {
+        Status.STALLED: "the answer leaves a source unexplained, or tol is below rounding level; "
+        "check source_std and tol, or use ISTA or IHT",
+    }
 
     def __init__(
         self,

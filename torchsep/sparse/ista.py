@@ -1,23 +1,28 @@
 """Iterative soft thresholding, with its accelerated and learned relatives."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks, safe
 from torchsep.core.schedule import Knob, Layer, Positive
+from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import prior_of
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.stationary import with_minimum_gradient
 from torchsep.priors import calls
 from torchsep.priors.soft_threshold import SoftThreshold, checked_groups, make_penalty
 from torchsep.sparse import ista_parts as parts
-from torchsep.sparse.base import SparseSolver, System, sparse_part, zero_sources
+from torchsep.sparse.base import SparseSolver, System, keep_largest, sparse_part, zero_sources
 from torchsep.sparse.ista_parts import Problem, State
 
 _ANALYTIC_RIDGE = 0.01
+_ESCAPING_STEPS = 500
+# An answer is not sparse if its support is this share of the observations, and the smaller half of
+# it holds more than this share of the energy.
+_CROWDED, _SMALL_REST = 0.75, 1e-3
 
 
 class _Parts(NamedTuple):
@@ -72,6 +77,11 @@ class ISTA(SparseSolver[Problem, State]):
         max_iter: The most steps.
         tol: Stop when the cost has a subgradient this small, relative to `max |A^H x|`.
     """
+
+    _advice: ClassVar[dict[Status, str]] = {
+        Status.DEGENERATE: 'matrix="analytic" found no sparse answer that explains the data, which '
+        "are too noisy or hold too many sources; raise the penalty, or use VAMP",
+    }
 
     def __init__(
         self,
@@ -151,6 +161,12 @@ class ISTA(SparseSolver[Problem, State]):
     def _favours_zero(self) -> bool:
         return calls.is_plain(prior_of(self), SoftThreshold)
 
+    @property
+    def _can_be_trapped(self) -> bool:
+        """Classical ALISTA minimises no cost, so a fixed point is not yet an answer."""
+        follows_residual = self.matrix == "analytic" and self.continuation
+        return follows_residual and self._favours_zero and not self._fixed
+
     def _prepare(self, system: System) -> Problem:
         x, A = system.x, system.A
         if self.shape is not None and self.shape != [A.rows, A.columns]:
@@ -183,13 +199,17 @@ class ISTA(SparseSolver[Problem, State]):
     def _start(self, problem: Problem) -> State:
         sources, x, peak = zero_sources(problem.system), problem.x, problem.peak
         zero = torch.zeros_like(peak)
-        return State(sources, sources, zero, peak, x, 0 * x, zero + 1, peak)
+        height = zero + 1 if self.matrix == "analytic" else peak
+        return State(sources, sources, zero, peak, x, 0 * x, zero + 1, height)
 
     def _warm_start(self, problem: Problem, state: State, sources: Tensor) -> State:
         sources = sources * problem.norms
-        if self.matrix == "analytic":  # its threshold comes from the residual
+        if self.matrix == "analytic":
+            # Its threshold comes from the residual, which a dense guess could make vanish.
             sources = sparse_part(sources, problem.system)
         warm = state._replace(sources=sources, residual=problem.x - problem.A.apply(sources))
+        if self.matrix == "analytic":
+            return warm
         # The nearer the guess is to a fixed point, the less continuation it needs.
         denoise, layer = self._parts().denoise, self._layer(0, sources)
         left, whole = (parts.distance_to_go(problem, at, layer, denoise) for at in (warm, state))
@@ -210,16 +230,34 @@ class ISTA(SparseSolver[Problem, State]):
         slope = safe.energy(correction).sqrt() / step.detach()
         if self.matrix != "analytic":
             slope = slope + extra.detach()
-        return State(
+        state = State(
             sources, move, age, slope, remaining, remaining - state.residual, boost, state.height
         )
+        if self._can_be_trapped and layer.index < _ESCAPING_STEPS:
+            return parts.escaping(problem, state)
+        return state
 
     def _status(self, problem: Problem, previous: State, state: State) -> Tensor:
         rounding = 0.5 * epsilon(state.slope) * safe.energy(state.sources).sqrt() / problem.step
         # Without any correlation, only a prior that moves the sources has anything to converge.
         scale = torch.where(problem.peak > 0, problem.peak, 1.0)
         error, floor = (safe.divide(size, scale) for size in (state.slope, rounding))
-        return self._verdict(error, 1e-5, 1e-9, floor)
+        status = self._verdict(error, 1e-5, 1e-9, floor)
+        if not self._can_be_trapped:
+            return status
+        return status.masked_fill((state.height != previous.height)[:, 0], RUNNING)
+
+    def _review(self, problem: Problem, state: State, status: Tensor) -> Tensor:
+        status, rows = super()._review(problem, state, status), problem.system.observations
+        if not self._can_be_trapped:
+            return status
+        wrong = parts.is_trapped(problem, state)
+        if rows < problem.A.columns:
+            # With as many sources as observations, any support fits the data.
+            crowded = (state.sources != 0).sum(1, keepdim=True) >= _CROWDED * rows
+            rest = state.sources - keep_largest(state.sources, max(rows // 2, 1))
+            wrong = wrong | crowded & (safe.energy(rest) > _SMALL_REST * safe.energy(state.sources))
+        return status.masked_fill(wrong[:, 0] & (status == Status.CONVERGED), Status.DEGENERATE)
 
     def _sources(self, problem: Problem, state: State) -> Tensor:
         return state.sources / problem.norms

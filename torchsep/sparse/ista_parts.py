@@ -27,6 +27,8 @@ _FIRST_EXTRA = 0.3
 _FADING = 0.8
 # A gradient step is stable while its size times the curvature stays below this.
 _STABLE = 2.0
+# The share of the data's energy that a trapped item leaves, and the factor that frees it.
+_TRAPPED, _ESCAPE = 0.1, 0.9
 _PLAIN_STEPS = 16
 _GROWTH, _RETREAT, _MOST_BOOST = 1.1, 0.6, 32
 
@@ -50,7 +52,7 @@ class State(NamedTuple):
     residual: Tensor
     residual_move: Tensor
     boost: Tensor  # a factor on the step, which the curvature met so far allows
-    height: Tensor  # from which the extra threshold fades
+    height: Tensor  # from which the extra threshold fades, or for ALISTA a factor on it
 
 
 class Proposal(NamedTuple):
@@ -111,7 +113,23 @@ def fading_threshold(state: State, residual: Tensor, layer: Layer) -> Tensor:
 
 
 def residual_threshold(state: State, residual: Tensor, layer: Layer) -> Tensor:
-    return 2 * safe.sqrt(safe.energy(residual) / residual.shape[1])
+    return 2 * state.height * safe.sqrt(safe.energy(residual) / residual.shape[1])
+
+
+def is_trapped(problem: Problem, state: State) -> Tensor:
+    """Whether the residual is large, and ALISTA's threshold is high only because of that."""
+    energy = safe.energy(state.residual.detach())
+    penalty = problem.weights.detach().mean(1, keepdim=True)
+    return (energy > _TRAPPED * safe.energy(problem.x.detach())) & (
+        penalty.square() < _TRAPPED * energy / problem.A.rows
+    )
+
+
+def escaping(problem: Problem, state: State) -> State:
+    """Lower the threshold of an item that has settled in a trap, until it is out."""
+    settled = state.slope <= 1e-2 * problem.peak.detach()
+    lowered = torch.where(settled, _ESCAPE * state.height, state.height)
+    return state._replace(height=torch.where(is_trapped(problem, state), lowered, 1.0))
 
 
 # The sources that remain of noisy ones, at a threshold.

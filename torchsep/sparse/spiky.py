@@ -1,11 +1,21 @@
 """The spiky model: a source is zero, or with probability `activity` Gaussian."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
-from torchsep.core import checks
+from torchsep.core import checks, safe
+from torchsep.core.solution import Status
+from torchsep.priors.spike_and_slab import degrees
 from torchsep.sparse.base import Problem, SparseSolver, State, System
+
+# An atom was missed if it would raise the log-likelihood by this much more than the best of so many
+# does in pure noise, and remove more than this share of the data's energy.
+_MISSED_NATS = 10.0
+_LEAST_MISFIT = 1e-3
 
 
 class Given(NamedTuple):
@@ -39,6 +49,57 @@ class SpikySolver(SparseSolver[Problem, State]):
     def _first_activity(self, system: System) -> float:
         """The given activity, or a guess in the middle of what the system's shape can recover."""
         return self.activity or min(0.3 * system.observations / system.A.columns, 0.4)
+
+
+class IterativeSpikySolver(SpikySolver[Problem, State]):
+    """Its iteration can settle without an atom that the data plainly hold.
+
+    That happens where the atom's column is so short that its source would have to be far larger
+    than the others. Such an item is solved again with sources in inverse proportion to the columns.
+    """
+
+    def _review(self, problem: Any, state: Any, status: Tensor) -> Tensor:
+        status = super()._review(problem, state, status)
+        if not self._favours_zero:
+            return status
+        system, noise = problem.system, problem.given.noise_variance
+        sources, norms = self._sources(problem, state), system.A.column_norms()
+        residual = system.x - system.A.apply(sources)
+        energy, half = safe.energy(residual) + system.outside, degrees(residual)
+
+        def gains(data: Tensor) -> Tensor:
+            """The energy that each atom would take from the data."""
+            return safe.squared(self._usable(safe.divide(system.A.adjoint(data), norms)))
+
+        # An atom could join the answer, or replace all of it.
+        joining = gains(residual)
+        joining = joining * (joining > safe.squared(sources * norms))
+        left = torch.minimum(
+            energy - joining.amax(1, keepdim=True),
+            safe.energy(system.x) + system.outside - gains(system.x).amax(1, keepdim=True),
+        ).clamp(min=0)
+        nats = half * system.observations * (energy / left).log()
+        if noise is not None:
+            nats = torch.minimum(nats, half * (energy - left) / noise)
+        missed = (nats > math.log(system.A.columns) + _MISSED_NATS) & (
+            energy - left > _LEAST_MISFIT * system.observations
+        )
+        return status.masked_fill(missed[:, 0] & (status == Status.CONVERGED), Status.STALLED)
+
+    def _usable(self, correlation: Tensor) -> Tensor:
+        return correlation
+
+    def _second_try(self) -> tuple[Status, Callable[[Any], Any]] | None:
+        if self.source_std is not None or not self._favours_zero:
+            return None
+        return Status.STALLED, self._with_unit_columns
+
+    def _with_unit_columns(self, problem: Any) -> Problem:
+        system = problem.system
+        A, norms = system.A.unit_columns()
+        return self._prepare(
+            system._replace(A=A, source_unit=system.source_unit / norms, start=None)
+        )
 
 
 def variance(std: float | None, unit: Tensor) -> Tensor | None:

@@ -15,7 +15,7 @@ from torchsep.linalg.maps import LinearMap
 from torchsep.priors import calls
 from torchsep.priors.spike_and_slab import SpikeAndSlab, posterior
 from torchsep.sparse.base import System, relative_change, sparse_part, zero_sources
-from torchsep.sparse.spiky import Given, SpikySolver
+from torchsep.sparse.spiky import Given, IterativeSpikySolver
 
 _DEFAULT_PRIORS = (SpikeAndSlab(), SpikeAndSlab(nonnegative=True))
 _NOISE_STEPS = 2
@@ -43,9 +43,12 @@ class _State(NamedTuple):
     source_variance: Tensor
     damping: Tensor  # a factor on the option of that name, which falls when the iteration swings
     move: Tensor
+    residual: Tensor  # of the message
+    best: Tensor  # the sources that have fitted the data best, kept in the classical way
+    least_misfit: Tensor
 
 
-class VAMP(SpikySolver[_Problem, _State]):
+class VAMP(IterativeSpikySolver[_Problem, _State]):
     """Approximate the posterior mean of spiky sources by vector approximate message passing.
 
     A step is a linear estimate, through one eigendecomposition of `A A^H`, and a denoiser:
@@ -83,8 +86,8 @@ class VAMP(SpikySolver[_Problem, _State]):
     _advice: ClassVar[dict[Status, str]] = {
         Status.MAX_ITER: "max_iter was reached; raise max_iter or lower damping, or use ISTA or "
         "IRLS if the columns of A are strongly correlated",
-        Status.STALLED: "the answer leaves far more noise than noise_std, or tol is below rounding "
-        "level; check noise_std and tol, or use ISTA or IRLS",
+        Status.STALLED: "the answer leaves a source or far more noise than noise_std unexplained, "
+        "or tol is below rounding level; check the options, or use ISTA or IRLS",
     }
 
     def __init__(
@@ -144,25 +147,29 @@ class VAMP(SpikySolver[_Problem, _State]):
         source = power / activity if source is None else source
         noise = problem.given.noise_variance
         noise = 0.01 * power if noise is None else noise
-        return _State(zeros, power, zeros, power, noise, activity, source, one, zeros)
+        best = (zeros, safe.energy(problem.x.detach()))
+        return _State(
+            zeros, power, zeros, power, noise, activity, source, one, zeros, problem.x, *best
+        )
 
     def _warm_start(self, problem: _Problem, state: _State, sources: Tensor) -> _State:
         message = sources * problem.norms
         sparse = sparse_part(message, problem.system)
         # A guess may fit the data and still be wrong, so the misfit of its sparse part judges it.
-        error = _source_power(problem.x - problem.spectrum.rotated.apply(sparse), problem.spectrum)
-        noise = problem.given.noise_variance
+        residual = problem.x - problem.spectrum.rotated.apply(sparse)
+        error, noise = _source_power(residual, problem.spectrum), problem.given.noise_variance
         return state._replace(
             sources=message,
             message=sparse,
             message_variance=error,
+            residual=residual,
             noise_variance=0.01 * error if noise is None else noise,
         )
 
     def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
         A, eigenvalues = problem.spectrum.rotated, problem.spectrum.eigenvalues
         least = (4 * epsilon(eigenvalues)) ** 2
-        residual = problem.x - A.apply(state.message)
+        residual = state.residual
         noise = self._noise(problem, state, residual).clamp(min=least)
         shift = layer["noise"] * noise / state.message_variance
         inverse = 1 / (eigenvalues + shift)
@@ -182,8 +189,21 @@ class VAMP(SpikySolver[_Problem, _State]):
         damping = layer["damping"] * factor
         message = torch.lerp(seen, denoised.sources, (1 / (1 - slope)).to(seen.dtype))
         deviation = (layer["message"] * seen_variance * slope / (1 - slope) + least).sqrt()
+        message = torch.lerp(state.message, message, damping.to(seen.dtype))
+        new_residual = problem.x - A.apply(message)
+        if not self._fixed:
+            # The message is a blend of the sources, so its residual gives theirs without a product.
+            of_seen = (residual - eigenvalues * innovation).detach()
+            undamped = (residual + (new_residual - residual) / damping).detach()
+            misfit = safe.energy(of_seen + (1 - slope.detach()) * (undamped - of_seen))
+            better = misfit < state.least_misfit
+            denoised = denoised._replace(
+                best=torch.where(better, denoised.sources, state.best),
+                least_misfit=torch.where(better, misfit, state.least_misfit),
+            )
         return denoised._replace(
-            message=torch.lerp(state.message, message, damping.to(seen.dtype)),
+            message=message,
+            residual=new_residual,
             message_variance=torch.lerp(state.message_variance.sqrt(), deviation, damping).square(),
             noise_variance=noise,
             damping=factor,
@@ -249,6 +269,13 @@ class VAMP(SpikySolver[_Problem, _State]):
             wrong = (state.noise_variance > _UNEXPLAINED * given + epsilon(given))[:, 0]
             status = status.masked_fill(wrong & (status != RUNNING), Status.STALLED)
         return status
+
+    def _usable(self, correlation: Tensor) -> Tensor:
+        nonnegative = getattr(prior_of(self), "nonnegative", self.nonnegative)
+        return correlation.relu() if nonnegative else correlation
+
+    def _fall_back(self, state: _State) -> _State:
+        return state._replace(sources=state.best)
 
     def _sources(self, problem: _Problem, state: _State) -> Tensor:
         if not self._favours_zero:

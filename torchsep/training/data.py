@@ -3,10 +3,12 @@
 import os
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
+from torch.utils.data import DistributedSampler
 
 from torchsep.core import checks
 from torchsep.core.tensors import full_precision
@@ -86,3 +88,18 @@ class _Loader:
                 number = trainer.global_step * group + number % group
             number = number * trainer.world_size + trainer.global_rank
             yield self.data.draw(self.split, number, trainer.strategy.root_device)
+
+
+def real_items(loader: Any, index: int, size: int) -> int:
+    """How many items of an evaluation batch count.
+
+    Every process of a distributed run takes equally many, so the last may be mere padding.
+    """
+    if isinstance(loader, _Loader) and loader.trainer is not None:
+        number = index * loader.trainer.world_size + loader.trainer.global_rank
+        return size if number < loader.data.evaluation_batches else 0
+    sampler = getattr(loader, "sampler", None)
+    if not isinstance(sampler, DistributedSampler) or loader.batch_size is None:
+        return size
+    own = len(range(sampler.rank, len(loader.dataset), sampler.num_replicas))
+    return min(size, own - index * loader.batch_size)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from typing import Any, Literal, Self
 
 import torch
@@ -13,6 +14,7 @@ from torchsep.core.solver import Solver, unroll_arguments
 from torchsep.core.tensors import epsilon, full_precision
 from torchsep.io import registry
 from torchsep.training.batches import as_batch, make_metrics
+from torchsep.training.data import real_items
 from torchsep.training.optimiser import make_optimiser
 
 FORMAT_KEY, FORMAT_VERSION = "torchsep_format_version", 2
@@ -84,6 +86,7 @@ class UnrolledModule(LightningModule):
         self.matrix_learning_rate = checks.optional_number(
             "matrix_learning_rate", matrix_learning_rate, above=0
         )
+        self._spoiled_steps: Tensor | int = 0
         self.metrics = nn.ModuleDict(make_metrics())
         # The checked values are plain ones, which load with weights_only=True.
         settings = {
@@ -120,6 +123,13 @@ class UnrolledModule(LightningModule):
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         return self.net(*args, **kwargs)
 
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and self.trainer.precision == "16-true":
+            raise ValueError(
+                'precision "16-true" turns the weights into NaN, since Adam\'s sums underflow in '
+                'float16; use "16-mixed", "bf16-mixed" or "32-true"'
+            )
+
     def training_step(self, batch: Any, index: int) -> Tensor:
         net, batch = self.net, as_batch(batch, self.net)
         if self.grow_every:
@@ -139,23 +149,39 @@ class UnrolledModule(LightningModule):
         return loss
 
     def validation_step(self, batch: Any, index: int) -> None:
-        self._score(batch, "val")
+        self._score(batch, index, "val", self.trainer.val_dataloaders)
 
     def test_step(self, batch: Any, index: int) -> None:
-        self._score(batch, "test")
+        self._score(batch, index, "test", self.trainer.test_dataloaders)
 
-    def _score(self, batch: Any, split: str) -> None:
+    def _score(self, batch: Any, index: int, split: str, loader: Any) -> None:
         batch = as_batch(batch, self.net)
+        count = real_items(loader, index, len(batch[0]))
         for rank, (name, pair) in enumerate(batch.compared(batch.solve(self.net)).items()):
             metric: Any = self.metrics[name]
-            metric.update(*pair)
+            if count:
+                metric.update(*(part[:count] for part in pair))
             self.log(f"{split}_{name}", metric, prog_bar=rank == 0, batch_size=len(batch[0]))
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # One overflowing item must not turn the weights, and so the whole run, into NaN.
-        for parameter in self.parameters():
-            if parameter.grad is not None:
-                parameter.grad.nan_to_num_(0, 0, 0)
+        gradients = [weights.grad for weights in self.parameters() if weights.grad is not None]
+        # A gradient scaler overflows on purpose, and skips those steps itself.
+        if gradients and getattr(self.trainer.precision_plugin, "scaler", None) is None:
+            finite = torch.stack([gradient.isfinite().all() for gradient in gradients]).all()
+            self._spoiled_steps = self._spoiled_steps + ~finite * 1
+        for gradient in gradients:
+            gradient.nan_to_num_(0, 0, 0)
+
+    def on_train_epoch_end(self) -> None:
+        count, self._spoiled_steps = int(self._spoiled_steps), 0
+        if count:
+            warnings.warn(
+                f"{count} steps of epoch {self.current_epoch} had NaN or Inf in their gradients, "
+                "which were set to zero; check the data, or lower learning_rate",
+                RuntimeWarning,
+                stacklevel=1,
+            )
 
     def configure_optimizers(self) -> Any:
         optimiser = make_optimiser(self.net, self.learning_rate, self.matrix_learning_rate)
@@ -173,6 +199,18 @@ class UnrolledModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_version(checkpoint)
+        # The optimiser's state holds the rates, and would silently put the old ones back.
+        before = checkpoint.get("hyper_parameters", {})
+        for group, name in enumerate(("learning_rate", "matrix_learning_rate")):
+            if before.get(name) and getattr(self, name) and checkpoint.get("optimizer_states"):
+                _scale_rate(checkpoint, group, getattr(self, name) / before[name])
+
+
+def _scale_rate(checkpoint: dict[str, Any], group: int, factor: float) -> None:
+    for key in ("lr", "initial_lr"):
+        checkpoint["optimizer_states"][0]["param_groups"][group][key] *= factor
+    for key in ("base_lrs", "_last_lr"):
+        checkpoint["lr_schedulers"][0][key][group] *= factor
 
 
 def check_version(checkpoint: dict[str, Any]) -> None:
