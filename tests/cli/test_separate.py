@@ -185,7 +185,7 @@ def test_an_error_is_one_line_and_writes_nothing(torchsep, line, error, monkeypa
 def test_help_and_the_library_load_nothing_heavy():
     script = """
 import contextlib, sys
-from torchsep.cli import main, separation_job
+from torchsep.cli import main
 for line in (["--help"], ["separate", "--help"]):
     with contextlib.suppress(SystemExit):
         main(line)

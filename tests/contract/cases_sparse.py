@@ -40,7 +40,7 @@ class OnSpectrograms(ts.IRLS):
 
 def draw_spectrograms(batch_shape):
     mixing = gaussian_matrix(2, 3)
-    sources = torch.randn(*batch_shape, 3, 99, 3, dtype=torch.complex128) ** 3
+    sources = torch.randn(*batch_shape, 3, 67, 3, dtype=torch.complex128) ** 3
     return torch.einsum("nm,...mft->...nft", mixing.to(sources), sources), mixing
 
 

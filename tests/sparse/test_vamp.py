@@ -3,10 +3,10 @@ import pytest
 import torch
 from scipy.integrate import quad
 from scipy.stats import norm
-from torchsep.sparse.denoisers import gaussian_spike, half_gaussian_spike
 
 import torchsep as ts
 from tests.problems import gaussian_matrix, mean_snr, oracle, relative_error, spiky
+from torchsep.priors.spike_and_slab import spike_posterior
 
 
 @pytest.mark.parametrize("given", [(0.1, 1.0, 0.01), ()])
@@ -40,9 +40,9 @@ def test_survives_an_ill_conditioned_matrix():
     assert mean_snr(ts.VAMP()(x, matrix), sources) > best - 2
 
 
-@pytest.mark.parametrize(("denoise", "lowest"), [(gaussian_spike, -20), (half_gaussian_spike, 0)])
+@pytest.mark.parametrize("lowest", [-20, 0])
 @pytest.mark.parametrize("seen", [-0.7, 0.1, 1.5])
-def test_denoisers_match_quadrature(denoise, lowest, seen):
+def test_denoisers_match_quadrature(lowest, seen):
     def moment(order):
         def density(s):
             return norm.pdf(s, 0, 2**0.5) * (2 if lowest == 0 else 1) * norm.pdf(seen, s, 0.5)
@@ -50,6 +50,6 @@ def test_denoisers_match_quadrature(denoise, lowest, seen):
         return quad(lambda s: s**order * density(s), lowest, 20, points=[0, 1])[0]
 
     odds, mean = 0.25 * moment(0) / norm.pdf(seen, 0, 0.5), moment(1) / moment(0)
-    expected = [odds / (1 + odds), mean, moment(2) / moment(0) - mean**2]
-    actual = denoise(*torch.tensor([[seen], [0.25], [2], [np.log(0.25)]], dtype=torch.float64))
+    expected = [np.log(odds), mean, moment(2) / moment(0) - mean**2]
+    actual = spike_posterior(lowest == 0, *torch.tensor([[seen], [0.25], [2], [np.log(0.25)]], dtype=torch.float64))
     np.testing.assert_allclose(torch.cat(actual), expected, rtol=1e-7)

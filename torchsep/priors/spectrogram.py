@@ -8,12 +8,12 @@ from torch.nn import functional
 
 from torchsep.core import checks, safe
 
-# With frames of 64 ms, this many bins reach 1.5 kHz, and hold most of the error of voices.
-_LOW_BINS = 96
+# With frames of 64 ms, this many bins reach 1 kHz, and hold most of the error of voices.
+_LOW_BINS = 64
 # The bins of the smallest transform that holds the low band with room to spare.
-_CONSISTENT_BINS = 129
+_CONSISTENT_BINS = 81
 _LOW_PATCH, _HIGH_PATCH = (1, 1), (8, 2)
-_LEVEL_FRAMES = 33
+_LEVEL_FRAMES = 25
 _LEAST_SHARE = 1e-5
 
 
@@ -21,7 +21,7 @@ class SpectrogramNet(nn.Module):
     """A small convolutional network that says how each bin's power is shared between the sources.
 
     It takes any number of sources, treats them alike, and has no sense of level. It works finely on
-    the lowest 96 bins, where it also reads the phases, and coarsely above. It expects the STFT of
+    the lowest 64 bins, where it also reads the phases, and coarsely above. It expects the STFT of
     `ts.separate`: Hann windows that overlap by three quarters.
 
     Use it with `IRLS(method="regularized")`, which suits the wide range of levels in a spectrogram.
@@ -35,7 +35,7 @@ class SpectrogramNet(nn.Module):
     def __init__(self, width: int = 16) -> None:
         super().__init__()
         self.width = checks.integer("width", width, least=1, most=1024)
-        self.low = _Band(7, _LOW_PATCH, width, dilation=2)
+        self.low = _Band(10, _LOW_PATCH, width, dilation=2)
         self.high = _Band(2, _HIGH_PATCH, width, dilation=1)
         self.exponent = nn.Parameter(torch.tensor(0.7))
 
@@ -48,21 +48,12 @@ class SpectrogramNet(nn.Module):
                 "with sound and the STFT"
             )
         total = power.sum(1, keepdim=True) + torch.finfo(power.dtype).tiny ** 0.5
-        usual = functional.avg_pool2d(
-            total.sum(2, keepdim=True),
-            (1, _LEVEL_FRAMES),
-            stride=1,
-            padding=(0, _LEVEL_FRAMES // 2),
-            count_include_pad=False,
-        )
         share = _log_share(power, total)
-        level = (0.25 * (total / usual + 1e-8).log() + 1.8).expand_as(share)
+        level = total / _around(total.sum(2, keepdim=True))
+        level = (0.25 * (level + 1e-8).log() + 1.8).expand_as(share)
 
-        low = slice(_LOW_BINS)
-        consistent = _consistent(sources)[:, :, : min(_LOW_BINS, power.shape[2])]
-        its_power, its_total = safe.squared(consistent), total[:, :, low]
-        phases = _phase_steps(consistent * (its_power + 1e-3 * its_total).rsqrt())
-        planes = [share[:, :, low], level[:, :, low], _log_share(its_power, its_total), *phases]
+        low = [part[:, :, :_LOW_BINS] for part in (share, level)]
+        planes = low + _low_planes(power[:, :, :_LOW_BINS], total[:, :, :_LOW_BINS], sources)
         shifts = [self.low(planes)]
         if power.shape[2] > _LOW_BINS:
             shifts.append(self.high([share[:, :, _LOW_BINS:], level[:, :, _LOW_BINS:]]))
@@ -97,6 +88,27 @@ class _Band(nn.Module):
         shifts = functional.linear(hidden, 2 * self.last.weight.flatten(1), self.last.bias)
         shifts = shifts.reshape(batch, count, rows, columns, tall, wide).transpose(3, 4)
         return shifts.reshape(batch, count, rows * tall, columns * wide)[:, :, :bins, :frames]
+
+
+def _low_planes(power: Tensor, total: Tensor, sources: Tensor) -> list[Tensor]:
+    """What the low band sees beside each source's share of a bin and the bin's level."""
+    consistent = _consistent(sources)[:, :, : power.shape[2]]
+    its_power = safe.squared(consistent)
+    phases = _phase_steps(consistent * (its_power + 1e-3 * total).rsqrt())
+    # Who has been using this bin, and who is speaking in this frame.
+    magnitude = (power + 1e-6 * total).sqrt()
+    pooled = [mean.square() for mean in (_around(magnitude), magnitude.mean(2, keepdim=True))]
+    shares = [_log_share(each, each.sum(1, keepdim=True)) for each in pooled]
+    bins = torch.arange(2, power.shape[2] + 2, dtype=power.dtype, device=power.device)
+    planes = [_log_share(its_power, total), *phases, *shares, bins.log()[:, None] - 3]
+    return [plane.expand_as(power) for plane in planes]
+
+
+def _around(values: Tensor) -> Tensor:
+    """The mean over the nearby frames."""
+    return functional.avg_pool2d(
+        values, (1, _LEVEL_FRAMES), 1, (0, _LEVEL_FRAMES // 2), count_include_pad=False
+    )
 
 
 def _log_share(power: Tensor, total: Tensor) -> Tensor:
