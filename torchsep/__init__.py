@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from torchsep import priors as priors
     from torchsep import sklearn as sklearn
     from torchsep import training as training
+    from torchsep.blind.iva import IVA as IVA
+    from torchsep.blind.iva import IVASolution as IVASolution
     from torchsep.blind.mixing import estimate_mixing as estimate_mixing
     from torchsep.blind.nonnegative import NonNegativeICA as NonNegativeICA
     from torchsep.blind.relative_newton import RelativeNewtonICA as RelativeNewtonICA
@@ -63,6 +65,8 @@ _HOMES = {
     "ISTA": "sparse.ista",
     "VAMP": "sparse.vamp",
     "SparseCoding": "sparse.layer",
+    "IVA": "blind.iva",
+    "IVASolution": "blind.iva",
     "ICASolution": "blind.solution",
     "NonNegativeICA": "blind.nonnegative",
     "RelativeNewtonICA": "blind.relative_newton",

@@ -51,5 +51,7 @@ def test_denoisers_match_quadrature(lowest, seen):
 
     odds, mean = 0.25 * moment(0) / norm.pdf(seen, 0, 0.5), moment(1) / moment(0)
     expected = [np.log(odds), mean, moment(2) / moment(0) - mean**2]
-    actual = spike_posterior(lowest == 0, *torch.tensor([[seen], [0.25], [2], [np.log(0.25)]], dtype=torch.float64))
+    actual = spike_posterior(
+        lowest == 0, *torch.tensor([[seen], [0.25], [2], [np.log(0.25)]], dtype=torch.float64)
+    )
     np.testing.assert_allclose(torch.cat(actual), expected, rtol=1e-7)

@@ -21,7 +21,14 @@ from torchsep.training import AtomicCheckpointIO, UnrolledModule
 from torchsep.training.checkpoints import read_checkpoint
 from torchsep.training.data import DrawnData
 
-_TRAINING_SETTINGS = ("loss", "average", "learning_rate", "grow_every", "matrix_learning_rate")
+_TRAINING_SETTINGS = (
+    "loss",
+    "average",
+    "learning_rate",
+    "grow_every",
+    "truncate",
+    "matrix_learning_rate",
+)
 
 
 def run(command: str, arguments: list[str]) -> None:
@@ -122,7 +129,7 @@ class _Training(LightningCLI):
             return
         if settings.weights:
             raise ValueError("give --weights or --ckpt_path, not both")
-        stored = {"matrix_learning_rate": None}
+        stored: dict[str, Any] = {"matrix_learning_rate": None, "truncate": 0}
         stored |= read_checkpoint(settings.ckpt_path)["hyper_parameters"]
         for name, value in stored.items():
             if name not in settings.model or (given := settings.model[name]) == value:

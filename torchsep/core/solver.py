@@ -50,6 +50,7 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             raise TypeError(f"prior must be an instance of nn.Module, not {prior!r}")
         self.prior = prior
         self._checkpoint = False
+        self._untracked = 0
 
     @abstractmethod
     def solve(self, *args: Any, **kwargs: Any) -> Solution:
@@ -191,7 +192,7 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             classical=not self._fixed,
             start=self._first_state,
             layer=self._layer,
-            step=self._recomputed_step if self._checkpoint and tracked else self._step,
+            step=self._frugal_step if tracked else self._step,
             status_at_start=self._status_at_start,
             status=self._status,
             review=self._review,
@@ -237,8 +238,14 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
     def _first_state(self, problem: Problem) -> State:
         return self._start(problem)
 
-    def _recomputed_step(self, problem: Problem, state: State, layer: Layer) -> State:
-        return recomputed(self._step, problem, state, layer, use_reentrant=False)
+    def _frugal_step(self, problem: Problem, state: State, layer: Layer) -> State:
+        """A step that stores for the backward pass no more than it was asked to."""
+        if layer.index < self._untracked:
+            with torch.no_grad():
+                return self._step(problem, state, layer)
+        if self._checkpoint:
+            return recomputed(self._step, problem, state, layer, use_reentrant=False)
+        return self._step(problem, state, layer)
 
     def _layer(self, index: int, like: Tensor) -> Layer:
         knobs, prior = self._knobs(index), prior_of(self, index)
@@ -250,6 +257,14 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
 def prior_of(solver: Solver, index: int = 0) -> nn.Module | None:
     """The prior that the step with that index uses."""
     return solver.prior[index] if isinstance(solver.prior, PerLayer) else solver.prior
+
+
+def shortened(solver: Solver, layers: int, tracked: int | None = None) -> Solver:
+    """A view of an unrolled solver's first layers; gradients reach the last `tracked`."""
+    short = copy.copy(solver)
+    short.max_iter = layers
+    short._untracked = 0 if tracked is None else layers - tracked
+    return short
 
 
 def unroll_arguments(solver: Solver) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 import torchsep.priors as priors
+from torchsep.blind.iva import IVA
 from torchsep.blind.nonnegative import NonNegativeICA
 from torchsep.blind.relative_newton import RelativeNewtonICA
 from torchsep.core.options import constructor_arguments, note_arguments, passed_arguments
@@ -33,7 +34,7 @@ _VERSION_1: tuple[type[nn.Module], ...] = (
 )
 _OURS: dict[str, type[nn.Module]] = {
     kind.__name__.lower(): kind
-    for kind in (*_VERSION_1, *(getattr(priors, name) for name in priors.__all__))
+    for kind in (*_VERSION_1, IVA, *(getattr(priors, name) for name in priors.__all__))
 }
 # By "module:Name", which no class of ours can come to be called.
 _REGISTERED: dict[str, type[nn.Module]] = {}

@@ -1,13 +1,26 @@
 """What a solver believes about its sources. Any module with one of two calls is a prior:
 
 - a denoiser, `prior(noisy, noise_std)`, for `ISTA` and `VAMP`;
-- a variance model, `prior(power)`, for `IRLS`.
+- a variance model, `prior(power)`, for `IRLS` and `IVA`.
 """
 
 from torchsep.priors.clustered import ClusteredSpikes
+from torchsep.priors.framewise import SphericalLaplace, TimeVaryingGaussian
+from torchsep.priors.low_rank import LowRank
 from torchsep.priors.power_law import PowerLaw
 from torchsep.priors.soft_threshold import SoftThreshold
 from torchsep.priors.spectrogram import SpectrogramNet
 from torchsep.priors.spike_and_slab import SpikeAndSlab
+from torchsep.priors.talkers import TalkerNet
 
-__all__ = ["ClusteredSpikes", "PowerLaw", "SoftThreshold", "SpectrogramNet", "SpikeAndSlab"]
+__all__ = [
+    "ClusteredSpikes",
+    "LowRank",
+    "PowerLaw",
+    "SoftThreshold",
+    "SpectrogramNet",
+    "SphericalLaplace",
+    "SpikeAndSlab",
+    "TalkerNet",
+    "TimeVaryingGaussian",
+]

@@ -6,6 +6,7 @@ from torchsep.training.mixture_data import MixtureData
 from torchsep.training.module import UnrolledModule
 from torchsep.training.panned_data import PannedData
 from torchsep.training.peak_data import PeakData
+from torchsep.training.room_data import RoomData
 from torchsep.training.sparse_data import SparseData
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "MixtureData",
     "PannedData",
     "PeakData",
+    "RoomData",
     "SparseData",
     "UnrolledModule",
     "load_checkpoint",

@@ -1,6 +1,7 @@
 """A batch of problems for each family: how it is solved, and how an answer is judged."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torchmetrics import Metric
 
 from torchsep import metrics
 from torchsep.blind.base import ICASolver
+from torchsep.blind.iva import IVA
 from torchsep.core import safe
 from torchsep.core.solution import Solution
 from torchsep.core.solver import Solver
@@ -92,16 +94,8 @@ class SoundBatch(NamedTuple):
     frame: int
 
     def solve(self, solver: Solver, history: bool = False) -> Solution:
-        transform = STFT(self.frame)
-
-        def sound(spectra: Tensor) -> Tensor:
-            signals = transform.synthesise(spectra.flatten(0, -3), self.x.shape[-1:])
-            return signals.unflatten(0, spectra.shape[:-2])
-
-        spectra = transform.analyse(self.x.flatten(0, 1)).unflatten(0, self.x.shape[:2])
-        solution = solver.solve(spectra, Mixing(self.mixing, 2), history=history)
-        steps = None if solution.history is None else sound(solution.history)
-        return dataclasses.replace(solution, value=sound(solution.value), history=steps)
+        mixing = Mixing(self.mixing, 2)
+        return _in_stft(self.x, self.frame, lambda x: solver.solve(x, mixing, history=history))
 
     def errors(self, value: Tensor) -> Tensor:
         """The geometric mean over the sources, as their mean ratio in dB would judge them."""
@@ -112,6 +106,23 @@ class SoundBatch(NamedTuple):
 
     def compared(self, solution: Solution) -> Comparisons:
         return dict.fromkeys(("si_sdr", "nmse"), (solution.value, self.sources))
+
+
+class RoomBatch(NamedTuple):
+    """`x (batch, n, time)` is from a room; `sources` are as its first channel hears them."""
+
+    x: Tensor
+    sources: Tensor
+    frame: int
+
+    def solve(self, solver: Solver, history: bool = False) -> Solution:
+        return _in_stft(self.x, self.frame, lambda x: solver.solve(x, history=history))
+
+    def errors(self, value: Tensor) -> Tensor:
+        return _unordered_errors(value, self.sources)
+
+    def compared(self, solution: Solution) -> Comparisons:
+        return {"si_sdr": (solution.value, self.sources)}
 
 
 class PeakBatch(NamedTuple):
@@ -153,6 +164,8 @@ class TupleBatch(NamedTuple):
         return solution
 
     def errors(self, value: Tensor) -> Tensor:
+        if self.blind and self.target.is_complex():
+            return _unordered_errors(value.flatten(-2), self.target.flatten(-2))
         if self.blind:
             target = self.target.to(value.dtype)
             return _interference(value, target / safe.rms(target - target.mean(-1, keepdim=True)))
@@ -161,17 +174,18 @@ class TupleBatch(NamedTuple):
 
     def compared(self, solution: Solution) -> Comparisons:
         if self.blind:
-            return {"si_sdr": (solution.value, self.target)}
+            return {"si_sdr": (solution.value.flatten(2), self.target.flatten(2))}
         flat = [part.reshape(len(part), -1) for part in (solution.value, self.target)]
         return dict.fromkeys(("nmse", "snr"), (flat[0], flat[1]))
 
 
-Batch = SparseBatch | MixtureBatch | SoundBatch | PeakBatch | TupleBatch
+Batch = SparseBatch | MixtureBatch | SoundBatch | RoomBatch | PeakBatch | TupleBatch
 
 # The batches of our data modules that each family takes.
 _KINDS: dict[type, tuple[type, ...]] = {
     SparseSolver: (SparseBatch, SoundBatch),
     ICASolver: (MixtureBatch,),
+    IVA: (RoomBatch,),
     LeastSquaresSolver: (PeakBatch,),
 }
 
@@ -191,7 +205,25 @@ def as_batch(batch: Any, solver: Solver) -> Batch:
             "a batch must be a tuple (*inputs, target) that ends in a tensor, such as (x, A, s), "
             f"not this {type(batch).__name__}"
         )
-    return TupleBatch(batch[-1], tuple(batch[:-1]), isinstance(solver, ICASolver))
+    return TupleBatch(batch[-1], tuple(batch[:-1]), isinstance(solver, ICASolver | IVA))
+
+
+def _in_stft(x: Tensor, frame: int, solve: Callable[[Tensor], Solution]) -> Solution:
+    """Solve on the spectrograms of `(batch, channels, time)`, and give the answer as sound."""
+    transform = STFT(frame)
+
+    def sound(spectra: Tensor) -> Tensor:
+        signals = transform.synthesise(spectra.flatten(0, -3), x.shape[-1:])
+        return signals.unflatten(0, spectra.shape[:-2])
+
+    solution = solve(transform.analyse(x.flatten(0, 1)).unflatten(0, x.shape[:2]))
+    steps = None if solution.history is None else sound(solution.history)
+    return dataclasses.replace(solution, value=sound(solution.value), history=steps)
+
+
+def _unordered_errors(value: Tensor, sources: Tensor) -> Tensor:
+    """The geometric mean of the sources' relative errors, in their best order and at any scale."""
+    return 10 ** (metrics.si_sdr(value, sources).mean(-1) / -10)
 
 
 def _interference(value: Tensor, sources: Tensor) -> Tensor:

@@ -33,15 +33,22 @@ class Clips:
             )
         self._members = divide_between_splits(len(self._clips), held_out, least=together)
 
-    def draw(self, random: Random, split: str, count: int, length: int) -> Tensor:
-        """Excerpts `(count, length)` of different clips; a short clip ends in silence."""
-        members, excerpts = self._members[split], []
-        for member in members[random.sample(len(members), count)]:
-            clip = self._clips[member]
-            start = random.size((0, max(len(clip) - length, 0)))
-            excerpt = clip[start : start + length]
-            excerpts.append(torch.nn.functional.pad(excerpt, (0, length - len(excerpt))))
-        return torch.stack(excerpts).to(random.device)
+    def draw(
+        self, random: Random, split: str, shape: tuple[int, int, int], level_spread: float
+    ) -> Tensor:
+        """Excerpts `(mixtures, sources, length)`, of different clips within each mixture.
+
+        A short clip ends in silence. Each level is changed by up to `level_spread` dB.
+        """
+        (mixtures, count, length), members = shape, self._members[split]
+        excerpts = torch.zeros(shape)
+        for mixture in excerpts:
+            chosen = members[random.sample(len(members), count)]
+            for excerpt, clip in zip(mixture, (self._clips[c] for c in chosen), strict=True):
+                start = random.size((0, max(len(clip) - length, 0)))
+                excerpt[: len(clip)] = clip[start : start + length]
+        decibels = random.uniform(mixtures, count, 1, ends=(-level_spread, level_spread))
+        return 10 ** (decibels / 20) * excerpts.to(random.device)
 
 
 def _read(path: Path, rate: int) -> Tensor | None:

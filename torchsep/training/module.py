@@ -1,6 +1,5 @@
 """The LightningModule that trains any unrolled solver."""
 
-import copy
 import math
 import warnings
 from typing import Any, Literal, Self
@@ -10,7 +9,7 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from torchsep.core import checks
-from torchsep.core.solver import Solver, unroll_arguments
+from torchsep.core.solver import Solver, shortened, unroll_arguments
 from torchsep.core.tensors import epsilon, full_precision
 from torchsep.io import registry
 from torchsep.training.batches import as_batch, make_metrics
@@ -22,6 +21,7 @@ FORMAT_KEY, FORMAT_VERSION = "torchsep_format_version", 2
 # The loss on every layer weighs each by this factor of the next, so that the last matters most.
 _DISCOUNT = 0.5
 _FINAL_RATE = 0.02
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class _Unrolled(str):
@@ -52,7 +52,9 @@ class UnrolledModule(LightningModule):
         checkpoint: Recompute the layers in the backward pass, to save memory.
         share_prior: All layers use one prior; otherwise each trains its own copy.
         matrix_learning_rate: If given, the weights of a prior's linear and convolutional layers are
-            trained by Muon at this rate, which takes several times fewer steps. Try 0.03.
+            trained by Muon at this rate, which takes several times fewer steps. Try 0.02.
+        truncate: Stop each training step after a varying number of layers, and backpropagate
+            through only this many of the last. It suits many layers that share a prior.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class UnrolledModule(LightningModule):
         checkpoint: bool = False,
         share_prior: bool = True,
         matrix_learning_rate: float | None = None,
+        truncate: int = 0,
     ) -> None:
         super().__init__()
         if isinstance(solver, _Unrolled):
@@ -86,6 +89,7 @@ class UnrolledModule(LightningModule):
         self.matrix_learning_rate = checks.optional_number(
             "matrix_learning_rate", matrix_learning_rate, above=0
         )
+        self.truncate = checks.integer("truncate", truncate, least=0)
         self._spoiled_steps: Tensor | int = 0
         self.metrics = nn.ModuleDict(make_metrics())
         # The checked values are plain ones, which load with weights_only=True.
@@ -102,6 +106,7 @@ class UnrolledModule(LightningModule):
         if self._format_version() > 1:
             settings |= unroll_arguments(self.net)
             settings["matrix_learning_rate"] = self.matrix_learning_rate
+            settings["truncate"] = self.truncate
         self.save_hyperparameters(settings)
 
     @classmethod
@@ -118,7 +123,9 @@ class UnrolledModule(LightningModule):
         return cls(carrier, net.max_iter, **training)
 
     def _format_version(self) -> int:
-        return registry.format_version(self.net) if self.matrix_learning_rate is None else 2
+        return (
+            2 if self.matrix_learning_rate or self.truncate else registry.format_version(self.net)
+        )
 
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         return self.net(*args, **kwargs)
@@ -132,9 +139,14 @@ class UnrolledModule(LightningModule):
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         net, batch = self.net, as_batch(batch, self.net)
+        depth = net.max_iter
         if self.grow_every:
-            net = copy.copy(net)
-            net.max_iter = min(net.max_iter, 1 + self.global_step // self.grow_every)
+            depth = min(depth, 1 + self.global_step // self.grow_every)
+        if 0 < self.truncate < depth:
+            # Shallow depths are cheap and matter most. The golden ratio spreads them evenly.
+            share = (self.global_step * _GOLDEN) % 1
+            depth = round(self.truncate * (depth / self.truncate) ** share)
+        net = shortened(net, depth, self.truncate or None)
         solution = batch.solve(net, history=self.loss == "all")
         with full_precision(self.device):
             steps = solution.value[None] if solution.history is None else solution.history
@@ -143,7 +155,7 @@ class UnrolledModule(LightningModule):
             weights = _DISCOUNT ** torch.arange(len(steps) - 1, -1, -1, device=self.device)
             loss = 10 * (errors.log10().mean(1) * weights).sum() / weights.sum()
         # Distributed training waits for a gradient of every parameter, also of layers yet to grow.
-        if self.grow_every and net.prior is not None:
+        if (self.grow_every or self.truncate) and net.prior is not None:
             loss = loss + 0 * sum(weights.sum().real for weights in net.prior.parameters())
         self.log("loss", loss, prog_bar=True, batch_size=len(batch[0]))
         return loss

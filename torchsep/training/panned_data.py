@@ -70,10 +70,9 @@ class PannedData(DrawnData):
         count, length = random.size(self.sources), round(self.seconds * self.rate)
         # With as many channels as sources there would be nothing to learn.
         channels = max(min(random.size(self.channels), count - 1), self.channels[0])
-        excerpts = [self._clips.draw(random, split, count, length) for _ in range(self.batch_size)]
-        spread = (-self.level_spread, self.level_spread)
-        gains = 10 ** (random.uniform(self.batch_size, count, 1, ends=spread) / 20)
-        sources, mixing = gains * torch.stack(excerpts), self._mixing(random, channels, count)
+        shape = (self.batch_size, count, length)
+        sources = self._clips.draw(random, split, shape, self.level_spread)
+        mixing = self._mixing(random, channels, count)
         clean, frame = mixing @ sources, exact_frame(random.level(self.frame_seconds), self.rate)
         return SoundBatch(clean + random.noise(clean, self.snr), mixing, sources, frame)
 
