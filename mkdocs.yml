@@ -4,6 +4,7 @@ nav:
   - Choosing a solver: index.md
   - Sparse recovery: sparse.md
   - Blind separation: ica.md
+  - Rooms: rooms.md
   - Least squares: least-squares.md
   - Priors: priors.md
   - Training: training.md

@@ -20,6 +20,7 @@ NAMES = [
     "imaging",
     "ica_peers",
     "ica_papers",
+    "rooms",
     "least_squares",
     "models",
     "recordings",

@@ -42,15 +42,19 @@ def score(folder, sources):
     )
 
 
-def record(folder, mixing, minutes):
-    """Write a long mixture, and return its first minute's sources."""
+def record(folder, mixing, minutes, delay=0):
+    """Write a long mixture, and return its first minute's sources.
+
+    With a `delay` in samples, each of two channels also hears the other's source, that much later.
+    """
     np.savetxt(Path(folder, "A.csv"), mixing, delimiter=",")
     with soundfile.SoundFile(Path(folder, "mix.wav"), "w", RATE, len(mixing), "PCM_16") as file:
         sources = melodies(mixing.shape[1], 60 * RATE, RATE)
         for minute in range(minutes):
             shifted = torch.stack([row.roll(7919 * minute * k) for k, row in enumerate(sources)])
-            file.write((mixing @ shifted).T)
-    return sources
+            late = 0.7 * shifted.roll(delay, 1).flip(0) if delay else 0
+            file.write((mixing @ shifted + late).T)
+    return torch.stack([sources[0], sources[1].roll(delay)]) if delay else sources
 
 
 def run():
@@ -80,4 +84,6 @@ def run():
         for minutes in (1, 10):
             sources = record(folder, panning(15, 45, 75), minutes)
             separate(f"{minutes} min at 48 kHz, 3 in 2, known matrix", sources, "--mixing A.csv")
+        sources = record(folder, torch.eye(2), 60, delay=15)
+        separate("60 min at 48 kHz, 2 in 2, with delays", sources, "")
     table("Whole commands", ["Input", "Seconds", "Peak MB", "SI-SDR, dB"], rows)

@@ -3,7 +3,7 @@
 import pytest
 import soundfile
 
-from examples import audio_network, image_denoising, peaks_per_pixel, pose_graph
+from examples import audio_network, image_denoising, peaks_per_pixel, pose_graph, room_network
 from tests.problems import melodies
 
 
@@ -33,6 +33,12 @@ def test_the_audio_network_learns():
     )
     assert after > before + 3
     assert soundfile.info("runs/audio-network/source_3.wav").frames == 12_000
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_room_network_beats_iva_alone(data_dir):
+    scores = room_network.main([str(data_dir / "speech/test"), "--steps", "25"])
+    assert scores["network"] > scores["IVA alone"] + 0.2
 
 
 def test_the_denoiser_learns(tmp_path):

@@ -5,6 +5,11 @@ import yaml
 from benchmarks.harness import hardware
 from torchsep.io.configs import read_config
 
+LIBRISPEECH = (
+    "Its clips are the first 7 s of one utterance by each of 251 speakers of LibriSpeech "
+    "(Panayotov, Chen, Povey and Khudanpur; read for LibriVox; CC BY 4.0)."
+)
+
 
 def join(*paragraphs):
     return "\n\n".join(paragraphs) + "\n"

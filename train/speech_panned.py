@@ -49,8 +49,7 @@ def card(name, net):
     ]
     return markdown.join(
         markdown.introduction(name, net),
-        "Its clips are the first 7 s of one utterance by each of 251 speakers of LibriSpeech "
-        "(Panayotov, Chen, Povey and Khudanpur; read for LibriVox; CC BY 4.0).",
+        markdown.LIBRISPEECH,
         "## Results",
         f"On {MIXTURES} mixtures of three other LibriSpeech speakers: {SECONDS} s each at equal "
         "power and 16 kHz, panned between 0 and 90 degrees and at least 20 apart. Figures are the "

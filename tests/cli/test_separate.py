@@ -14,8 +14,9 @@ import soundfile
 import torch
 
 from tests.problems import clips, melodies, panning, photographs, si_sdr, sparse_sources, waveforms
-from torchsep.cli import main, separation_job
+from torchsep.cli import main
 from torchsep.cli.separate import METHODS
+from torchsep.signals import separation
 
 PANNED = panning(15, 45, 75)
 
@@ -33,11 +34,14 @@ def report():
     return json.loads(Path("out/report.json").read_text())
 
 
-def test_real_speech_reaches_12_db(torchsep, data_dir):
+def test_real_speech_is_separated_by_the_network(torchsep, data_dir):
     sources = clips(data_dir, 3)
     write_mixture(sources, PANNED, 16_000)
     torchsep("separate mix.wav --mixing A.csv --out out")
-    assert si_sdr(sounds(), sources).mean() > 12
+    assert si_sdr(sounds(), sources).mean() > 17
+    assert "instantaneous; separating it with speech-panned" in report()["notes"][-1]
+    torchsep("separate mix.wav --sources 3 --weights speech-panned --out out --force")
+    assert si_sdr(sounds(), sources).mean() > 17
     assert soundfile.info("out/source_3.wav").samplerate == 16_000
 
 
@@ -64,7 +68,9 @@ def test_loud_sources_do_not_clip(torchsep):
     np.testing.assert_allclose(sounds(), report()["gain"] * sources, atol=1e-5)
 
 
-@pytest.mark.parametrize("choice", [f"--method {m}" for m in METHODS] + ["--weights irls-spiky"])
+@pytest.mark.parametrize(
+    "choice", [f"--method {m}" for m in METHODS if m != "iva"] + ["--weights irls-spiky"]
+)
 def test_every_method_is_reachable(torchsep, choice):
     sources, mixing = sparse_sources(3, 400, activity=0.2).abs(), torch.eye(8, 3) + 0.2
     np.save("x.npy", mixing.double() @ sources)
@@ -141,7 +147,7 @@ def test_an_interrupted_run_leaves_nothing(torchsep, number, monkeypatch):
         signal.raise_signal(number)
 
     write_mixture(melodies(3, 4000), PANNED)
-    monkeypatch.setattr(separation_job, "apply", interrupted)
+    monkeypatch.setattr(separation, "apply", interrupted)
     # A shell starts background jobs with SIGINT ignored.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(SystemExit) as stop:

@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -201,3 +202,13 @@ def test_every_epoch_is_saved_however_rarely_it_validates(torchsep):
 
 def test_true_half_precision_is_refused(torchsep):
     torchsep("fit --config tiny.yaml --trainer.precision 16-true", error="16-mixed")
+
+
+def test_a_dictionary_is_sought_beside_its_config_and_missed_in_plain_words(torchsep):
+    Path("elsewhere").mkdir()
+    config = CONFIG.replace("observations: [8, 12], sources: 16", "dictionary: D.npy")
+    Path("elsewhere/own.yaml").write_text(config, encoding="utf-8")
+    printed = torchsep("fit --config elsewhere/own.yaml", error="there is no file D.npy")
+    assert len(printed.splitlines()[-1]) < 60
+    np.save("elsewhere/D.npy", np.eye(4, 6))
+    torchsep("fit --config elsewhere/own.yaml --trainer.max_epochs 1")

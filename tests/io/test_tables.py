@@ -5,9 +5,12 @@ import numpy as np
 import openpyxl
 import pytest
 
-from torchsep.io import tables
+from tests.io.test_inputs import read_noting
 from torchsep.io.common import Choices
-from torchsep.io.inputs import read_matrix
+from torchsep.io.formats import table as table_format
+from torchsep.io.matrices import read_matrix
+from torchsep.io.tables import reading
+from torchsep.io.tables.writing import write_table
 
 VALUES = np.array([[0.5, -1.25], [1234.5, 2], [-3, 0.125], [7.75, -0.5], [2, 1e-5]])
 CLEAN = "left,right\n0.5,-1.25\n1234.5,2\n-3,0.125\n7.75,-0.5\n2,1e-05\n"
@@ -19,10 +22,17 @@ def with_first(cells):
     return "".join(f"{cell},{row}\n" for cell, row in zip(cells, ROWS, strict=True))
 
 
-def read(tmp_path, content, name="table.csv", signals=True, **choices):
-    path, notes = tmp_path / name, []
-    path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return tables.read_table(path, Choices(**choices), notes, signals=signals), " ".join(notes)
+def read_file(path, **choices):
+    """The table with a channel in each column, and all that was said about it."""
+    notes = []
+    data = table_format.read(path, Choices(**choices), notes)
+    notes += [f"left out {entry}" for entry in data.left_out]
+    return data._replace(values=data.values.T, names=list(data.names)), " ".join(notes)
+
+
+def read(tmp_path, content, name="table.csv", **choices):
+    (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_file(tmp_path / name, **choices)
 
 
 NAMED = {
@@ -78,7 +88,7 @@ def test_without_a_header_no_row_is_lost(top, tmp_path):
 
 
 def test_a_long_table_is_read_whole_with_its_late_decimal_commas(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_CHUNK_CELLS", 100)
+    monkeypatch.setattr(reading, "_CHUNK_CELLS", 100)
     values = np.random.default_rng(0).integers(-9, 9, (1500, 2)).astype(float)
     values[-1] = 0.5
     text = "0;1\n" + "".join(f"{a:g};{b:g}\n" for a, b in values).replace(".", ",")
@@ -98,7 +108,10 @@ def test_a_long_table_is_read_whole_with_its_late_decimal_commas(tmp_path, monke
 )
 def test_a_small_matrix_keeps_its_numbers(text, tmp_path):
     (tmp_path / "A.CSV").write_text(text)
-    assert read_matrix(tmp_path / "A.CSV", Choices(), [], rows=2).tolist() == [[0, 1], [0.5, 0.25]]
+    assert read_matrix(tmp_path / "A.CSV", Choices(channels=2), []).values.tolist() == [
+        [0, 1],
+        [0.5, 0.25],
+    ]
 
 
 @pytest.mark.parametrize(
@@ -126,7 +139,9 @@ def test_a_faulty_or_ambiguous_table_is_refused_with_its_place(text, message, tm
 
 def test_choices_settle_what_the_file_leaves_open(tmp_path):
     text = "а\tб\tв\n1,234\t12\t0\n2,345\t-7\t1\n".encode("cp1251")  # noqa: RUF001
-    table, _ = read(tmp_path, text, decimal=",", encoding="cp1251", columns=["в", "1"])
+    table, _ = read(
+        tmp_path, text, decimal=",", encoding="cp1251", columns=["в", "1"], channel_axis="1"
+    )
     assert table.values.tolist() == [[0, 1.234], [1, 2.345]]
 
 
@@ -140,21 +155,118 @@ def test_a_workbook_reads_as_its_table(tmp_path):
         sheet.append([datetime.date(2024, 1, day), *row])
     sheet["B4"] = "0.5"
     book.save(path)
-    np.testing.assert_array_equal(
-        tables.read_table(path, Choices(), [], signals=True).values, VALUES
-    )
+    np.testing.assert_array_equal(read_file(path)[0].values, VALUES)
     book.copy_worksheet(sheet)
     book.save(path)
     with pytest.raises(ValueError, match="choose one by name"):
-        tables.read_table(path, Choices(), [], signals=True)
-    assert tables.read_table(path, Choices("data"), [], signals=True).names == ["left", "right"]
+        read_file(path)
+    assert read_file(path, variable="data")[0].names == ["left", "right"]
 
 
 def test_written_names_stay_text_and_numbers_stay_exact(tmp_path):
     names = ["=1+1", "+x", "-x", "@x", "\t=x", "a;=1", "12", "plain, é"]
     values = np.random.default_rng(0).normal(size=(len(names), 2))
-    tables.write_table(tmp_path / "out.csv", values, ["=channel", "a", "b"], names)
+    write_table(tmp_path / "out.csv", values, ["=channel", "a", "b"], names)
     with (tmp_path / "out.csv").open(encoding="utf-8") as file:
         first = [row[0] for row in csv.reader(file)]
     assert first == ["'=channel", "'=1+1", "'+x", "'-x", "'@x", "'=x", "a;'=1", "'12", "plain, é"]
-    np.testing.assert_array_equal(read_matrix(tmp_path / "out.csv", Choices(), []), values)
+    np.testing.assert_array_equal(read_matrix(tmp_path / "out.csv", Choices(), []).values, values)
+
+
+SIGNALS = np.random.default_rng(0).normal(size=(600, 3))
+ROW = np.arange(600)
+NO_SIGNALS = {
+    "a counter": [
+        ROW % 256,
+        2 * ROW % 256,
+        ROW // 2 % 200,
+        np.delete(np.arange(620) % 256, ROW[::30]),
+    ],
+    "time": [1.5e12 + 7 * (ROW // 2) + ROW % 2, 0.004 * ROW + 5 * (ROW > 300)],
+    "event markers": [(ROW % 70 == 0) * (ROW % 3 + 1), ROW // 50 % 2],
+    "constant": [0 * ROW + 3.3],
+}
+
+
+@pytest.mark.parametrize("place", [0, 2, 3])
+@pytest.mark.parametrize(
+    ("kind", "column"), [(kind, c) for kind, columns in NO_SIGNALS.items() for c in columns]
+)
+def test_a_column_is_judged_by_its_values(kind, column, place, tmp_path):
+    np.savetxt(tmp_path / "a.csv", np.insert(SIGNALS, place, column, 1), delimiter=",")
+    x, notes = read_noting(tmp_path / "a.csv")
+    np.testing.assert_array_equal(x, SIGNALS.T)
+    assert f"left out column {place + 1} as {kind}" in notes
+
+
+@pytest.mark.parametrize(
+    "signals",
+    [
+        np.round(2 * SIGNALS),
+        SIGNALS * (np.abs(SIGNALS) > 2),
+        np.c_[SIGNALS[:, :2], 1 - np.exp(-ROW / 100)],
+        SIGNALS.cumsum(0),
+    ],
+    ids=["coarse", "sparse", "rising", "drifting"],
+)
+def test_unusual_signals_are_kept(signals, tmp_path):
+    np.savetxt(tmp_path / "a.csv", signals, delimiter=",")
+    np.testing.assert_array_equal(read_noting(tmp_path / "a.csv")[0], signals.T)
+
+
+@pytest.mark.parametrize(("name", "channels"), [("v4", 11), ("v6", 11)])
+def test_openbci_exports(name, channels, data_dir):
+    x, notes = read_noting(data_dir / f"recordings/openbci_{name}_head.txt")
+    assert (len(x), x[0, 0], x[7, 0]) == (channels, 61379.36, 1740.11)
+    assert "gap" not in notes
+
+
+@pytest.mark.parametrize("place", [1, 300, 1500, 1801])
+@pytest.mark.parametrize("empty", [",,", ""])
+def test_a_gap_is_reported_wherever_it_is(place, empty, tmp_path):
+    lines = ["a,b,c", *(",".join(map(str, row)) for row in np.tile(SIGNALS, (3, 1)))]
+    notes = read(tmp_path, "\n".join(lines[:place] + [empty] * 10 + lines[place:]) + "\n")[1]
+    mere_spacing = not empty and place in (1, 1801)
+    assert (f"a gap: rows {place + 1} to {place + 10} are empty" in notes) != mere_spacing
+
+
+def test_a_jump_of_the_clock_is_reported(tmp_path):
+    np.savetxt(tmp_path / "a.csv", np.c_[(ROW + 10 * (ROW > 99)) / 100, SIGNALS], delimiter=",")
+    assert "column 1 has a gap, from 0.99 to 1.1" in read_file(tmp_path / "a.csv")[1]
+
+
+@pytest.mark.parametrize("corner", [None, "", "sample"])
+def test_a_header_of_wavelengths_is_no_spectrum(corner, tmp_path):
+    rows = np.r_[[428 + 2.0 * np.arange(40)], SIGNALS[:40].T]
+    labels = [[] if corner is None else [label] for label in (corner, "a", "b", "c")]
+    text = "\n".join(
+        ",".join(label + list(map(str, row))) for label, row in zip(labels, rows, strict=True)
+    )
+    table, _ = read(tmp_path, text)
+    np.testing.assert_array_equal(table.values, SIGNALS[:40])
+    matrix = read_matrix(tmp_path / "table.csv", Choices(channels=40), [])
+    np.testing.assert_array_equal(matrix.values, SIGNALS[:40])
+    assert (
+        table.names == (matrix.sources or [""] * 3) == (["a", "b", "c"] if labels[0] else [""] * 3)
+    )
+
+
+@pytest.mark.parametrize("header", ["nm,GFP,YFP,RFP", "x,GFP,YFP,RFP", ""])
+@pytest.mark.parametrize(
+    "wavelengths", [[480, 520, 590], np.linspace(400, 700, 30), np.linspace(0.4, 2.5, 30)], ids=len
+)
+def test_a_first_column_of_wavelengths_is_no_source(header, wavelengths, tmp_path):
+    spectra, notes = np.abs(SIGNALS[: len(wavelengths)]), []
+    np.savetxt(
+        tmp_path / "A.csv", np.c_[wavelengths, spectra], "%.17g", ",", header=header, comments=""
+    )
+    matrix = read_matrix(tmp_path / "A.csv", Choices(), notes)
+    np.testing.assert_array_equal(matrix.values, spectra)
+    assert matrix.sources == header.split(",")[1:]
+    assert "as wavelengths" in notes[0]
+
+
+@pytest.mark.parametrize("basis", [np.exp(-ROW[:30, None] / [9, 20, 90]), np.vander(ROW[:30], 2)])
+def test_a_source_that_rises_or_falls_steadily_is_kept(basis, tmp_path):
+    np.savetxt(tmp_path / "A.csv", basis, delimiter=",")
+    np.testing.assert_array_equal(read_matrix(tmp_path / "A.csv", Choices(), []).values, basis)

@@ -5,7 +5,8 @@ import re
 import pytest
 
 import torchsep as ts
-from train import speech_panned, vamp_clustered
+from benchmarks import room_problems
+from train import speech_panned, speech_room, vamp_clustered
 from train.rebuild import CARDS, CHECKPOINTS
 from train.scoring import Scorer, batches, classical
 
@@ -23,7 +24,11 @@ TARGETS = {
 
 
 def test_every_checkpoint_has_a_config_a_card_and_a_target():
-    assert set(ts.list_pretrained()) == set(CARDS) == {*TARGETS, "speech-panned", "vamp-clustered"}
+    assert (
+        set(ts.list_pretrained())
+        == set(CARDS)
+        == {*TARGETS, "speech-panned", "speech-room", "vamp-clustered"}
+    )
     with pytest.raises(ValueError, match="emmap-spiky"):
         ts.pretrained("emmap")
 
@@ -73,3 +78,11 @@ def test_vamp_clustered_gains_6_db_on_runs_and_loses_under_1_without(label):
     )
     assert measured == pytest.approx(figures("vamp-clustered", label)[0], abs=0.3)
     assert measured < rival + (-6 if runs else 1)
+
+
+def test_speech_room_matches_its_card_and_beats_classical_iva(data_dir):
+    rooms = list(room_problems.rooms(data_dir))
+    learned, plain = (speech_room.gains(s, rooms) for s in (ts.pretrained("speech-room"), ts.IVA()))
+    assert learned.mean() == pytest.approx(figures("speech-room", "Trained network")[0], abs=0.3)
+    assert learned.mean() > plain.mean() + 1
+    assert min(plain.min(), learned.min()) > 3

@@ -20,6 +20,7 @@ OTHER_SIZES = {
     "SparseData": {"observations": 30, "sources": 50, "activity": 0.25},
     "MixtureData": {"sources": [2, 4], "samples": 200},
     "PannedData": {"folder": "clips", "sources": [3, 5], "channels": [2, 4], "seconds": 0.2},
+    "RoomData": {"folder": "clips", "sources": [2, 4], "seconds": 0.5, "frame_seconds": 0.02},
     "PeakData": {"peaks": [1, 2], "points": 20},
 }
 

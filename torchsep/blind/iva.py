@@ -59,7 +59,7 @@ class _Problem(NamedTuple):
     x: Tensor  # as planes
     whitening: Tensor  # (batch, bins, m, m), from x to z
     bins: steering.Bins  # of z
-    heard: Tensor  # the mean of z times the conjugate of the reference channel; (batch, m, bins)
+    heard: Tensor  # the reference channel in terms of z; (batch, bins, m)
 
 
 class _State(NamedTuple):
@@ -81,8 +81,8 @@ class IVA(Solver[_Problem, _State]):
     places if they fit each other's `r` better. Both keep the sources in one order in all bins.
 
     With fewer components than channels, the other rows of `W` model a steady background, so every
-    microphone helps. In the end each source is scaled by least squares to how the first channel
-    hears it, or the first that is not dead.
+    microphone helps. In the end each source is scaled, by the inverse of `W`, to how the first
+    channel hears it, or the first that is not dead.
 
     Shapes: complex `x (..., channels, bins, frames)`, result `(..., components, bins, frames)`.
 
@@ -160,7 +160,7 @@ class IVA(Solver[_Problem, _State]):
         return {"step": Positive(1.0), "floor": Positive(_FLOOR)}
 
     def _count(self, problem: _Problem) -> int:
-        return self.n_components or problem.heard.shape[1]
+        return self.n_components or problem.heard.shape[2]
 
     def _start(self, problem: _Problem) -> _State:
         covariance, prior, factors = problem.bins.covariance, prior_of(self), None
@@ -209,13 +209,14 @@ class IVA(Solver[_Problem, _State]):
         return status.masked_fill(lacking, Status.DEGENERATE)
 
     def _finish(self, problem: _Problem, state: _State) -> tuple[Tensor, ...]:
-        rows = torch.view_as_complex(state.rows)[:, : self._count(problem)]
-        coloured = (
-            spatial.unpacked(problem.bins.covariance)[:, None] * rows[:, :, None].conj()
-        ).sum(3)
-        power = (rows * coloured).sum(2).real + _OWN_LOADING * safe.squared(rows).sum(2)
-        gains = (rows * problem.heard[:, None]).sum(2).conj() / power
-        loudness = gains.detach().abs() * power.detach().sqrt()
+        rows, count = torch.view_as_complex(state.rows), self._count(problem)
+        # The reference channel is `heard @ z`, and `z` is the inverse of the rows times the sources.
+        gains = torch.linalg.solve_ex(rows.permute(0, 3, 2, 1), problem.heard[..., None]).result
+        rows, gains = rows[:, :count], gains[:, :, :count, 0].mT
+        power = (
+            spatial.quadratic_forms(rows) * problem.bins.covariance.flatten(1, 2)[:, None]
+        ).sum(2)
+        loudness = gains.detach().abs() * power.detach().clamp(min=0).sqrt()
         loudness = (loudness / safe.rms(loudness, (1, 2))).square().sum(2)
         order = loudness.argsort(dim=1, descending=True, stable=True)
         rows = (gains[:, :, None] * rows).take_along_dim(order[:, :, None, None], 1)
@@ -249,6 +250,6 @@ def _whitened(x: Tensor) -> _Problem:
 
     loudness = powers.detach().sum(1)
     reference = (loudness > _DEAD * loudness.amax(1, keepdim=True)).byte().argmax(1)
-    column = gram.take_along_dim(reference[:, None, None, None], 3)
-    heard = (whitening @ column)[..., 0].mT * unit[..., 0]
+    column = loaded.take_along_dim(reference[:, None, None, None], 3)
+    heard = (whitening @ column)[..., 0].conj() * unit[..., 0]
     return _Problem(x, whitening * (1 / unit), steering.Bins(products, covariance), heard)

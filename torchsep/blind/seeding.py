@@ -55,8 +55,10 @@ def _identity(bins: steering.Bins) -> Tensor:
 def _sample(bins: steering.Bins) -> steering.Bins:
     """Bins as dense as their weights, each item's once for every try."""
     highest = min(bins.covariance.shape[3] - 1, _HIGHEST)
-    ends = [math.log1p(end / _CORNER) for end in (_LOWEST * highest / _HIGHEST, highest)]
-    chosen = (torch.linspace(*ends, _SAMPLE, device=bins.products.device).expm1() * _CORNER).long()
+    low, high = (math.log1p(end / _CORNER) for end in (_LOWEST * highest / _HIGHEST, highest))
+    chosen = (
+        torch.linspace(low, high, _SAMPLE, device=bins.products.device).expm1() * _CORNER
+    ).long()
     return steering.Bins(
         bins.products.index_select(1, chosen).repeat_interleave(len(_LEADERS), 0),
         bins.covariance.index_select(3, chosen).repeat_interleave(len(_LEADERS), 0),

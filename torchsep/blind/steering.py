@@ -13,6 +13,7 @@ from torchsep.linalg import factor
 
 # Two sources change places in a bin only if that raises the log-likelihood by this much a frame.
 _LEAST_GAIN = 1e-3
+_MOST_WEIGHT = 4.0
 
 
 class Bins(NamedTuple):
@@ -42,10 +43,14 @@ def sweep(
         floor: What is added to each variance, as a share of its mean over time.
     """
     usual = variance.mean(3, keepdim=True) + epsilon(variance) ** 2
-    weighted = spatial.covariances(bins.products, usual / (variance + floor * usual))
+    weights = usual / (variance + floor * usual)
+    weighted = spatial.covariances(bins.products, weights)
     identity = factor.identity(variance.new_empty(rows.shape[1]))[..., None]
     rounding = 8 * epsilon(weighted) * spatial.trace(weighted)[:, :, None, None]
-    weighted = torch.addcmul(weighted + (identity - bins.covariance)[:, None], rounding, identity)
+    # The assumed noise is steady, so it gets the mean weight, unless silence has inflated that.
+    steadily = weights.mean(3).clamp(max=_MOST_WEIGHT)[:, :, None, None]
+    weighted = torch.addcmul(weighted, steadily, (identity - bins.covariance)[:, None])
+    weighted = torch.addcmul(weighted, rounding, identity)
     if steady := rows.shape[1] - variance.shape[1]:
         background = identity.expand(len(rows), steady, *weighted.shape[2:])
         weighted = torch.cat([weighted, background], 1)

@@ -84,7 +84,8 @@ def _import(module: str) -> None:
 
 def say(message: str) -> None:
     """One line on the standard error stream."""
-    print("torchsep:", *message.split(), file=sys.stderr)
+    line = "".join(c if c.isprintable() else "?" for c in " ".join(message.split()))
+    print("torchsep:", line, file=sys.stderr)
 
 
 def check_unused(path: str | os.PathLike[str], force: bool) -> None:

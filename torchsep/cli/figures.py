@@ -8,13 +8,16 @@ from matplotlib.figure import Figure
 
 _MOST_PANELS = 8
 _POINTS = 2000
+_FRAME, _DECIBELS = 512, 70
 
 
 def outline(block: np.ndarray, length: int) -> np.ndarray:
     """The extremes of short stretches of a block, as many as its share of `length` deserves."""
     if block.ndim > 2:
         step = max(1, max(block.shape[-2:]) // 600)
-        return block[:_MOST_PANELS, ..., ::step, ::step].real.copy()
+        shown = block[:_MOST_PANELS, ..., ::step, ::step].real
+        # Of a stack, the largest value along its depth; three layers are colours.
+        return shown.max(1) if shown.ndim == 4 and shown.shape[1] != 3 else shown.copy()
     rows = block[:_MOST_PANELS].real
     if length <= 2 * _POINTS:
         return rows.copy()
@@ -38,6 +41,29 @@ def draw_sources(path: Path, sources: np.ndarray, duration: float, unit: str) ->
             panel.set_ylabel(f"source {number}")
     if not pictures:
         panels[-1].set_xlabel(unit)
+    figure.savefig(path, format="png", dpi=110)
+
+
+def spectrogram(block: np.ndarray, length: int) -> np.ndarray:
+    """Mean powers `(sources, columns, bins)`, in the block's share of the columns."""
+    rows = np.pad(block[:_MOST_PANELS], ((0, 0), (0, -block.shape[1] % _FRAME)))
+    frames = rows.reshape(len(rows), -1, _FRAME) * np.hanning(_FRAME)
+    power = np.abs(np.fft.rfft(frames)) ** 2
+    starts = np.arange(0, power.shape[1], max(1, length // (_FRAME * _POINTS // 2)))
+    return np.add.reduceat(power, starts, 1) / np.diff(starts, append=power.shape[1])[:, None]
+
+
+def draw_spectrograms(path: Path, powers: np.ndarray, seconds: float, rate: float) -> None:
+    decibels = 10 * np.log10(powers / (powers.max() or 1) + 10 ** (-_DECIBELS / 10))
+    figure = Figure(figsize=(9, 0.6 + 2 * len(powers)), layout="constrained")
+    panels = figure.subplots(len(powers), 1, sharex=True, squeeze=False).ravel()
+    for number, (panel, source) in enumerate(zip(panels, decibels, strict=True), 1):
+        extent = (0, seconds, 0, rate / 2000)
+        panel.imshow(
+            source.T, "magma", aspect="auto", origin="lower", extent=extent, vmin=-_DECIBELS, vmax=0
+        )
+        panel.set(ylabel=f"source {number}, kHz", ylim=(0, min(rate / 2000, 8)))
+    panels[-1].set_xlabel("seconds")
     figure.savefig(path, format="png", dpi=110)
 
 

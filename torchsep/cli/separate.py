@@ -1,15 +1,18 @@
 """`torchsep separate`: its arguments."""
 
+import argparse
 import json
 import re
 from pathlib import Path
 
 from torchsep.cli import Parser, check_unused
+from torchsep.io.atomic import check_writable, remove_abandoned
 
 # Each method's solver class. "lstsq" is the pseudo-inverse of a known matrix.
 METHODS = {
     "relative-newton": "RelativeNewtonICA",
     "nonnegative-ica": "NonNegativeICA",
+    "iva": "IVA",
     "irls": "IRLS",
     "emmap": "EMMAP",
     "exhaustive-map": "ExhaustiveMAP",
@@ -19,7 +22,8 @@ METHODS = {
     "lstsq": None,
 }
 _OUTPUT = re.compile(
-    r"source_\d+\.(wav|png)|sources\.(csv|npy|npz|mat|png)|mixing\.(csv|npy)|report\.json"
+    r"source_\d+\.(wav|png)|sources\.(csv|npy|npz|mat|png|hdr|img|hea|dat|ome\.tif)|"
+    r"sources_raw(-\d+)?\.fif|mixing\.(csv|npy)|report\.json"
 )
 
 
@@ -36,7 +40,8 @@ def run(command: str, arguments: list[str]) -> None:
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"--out must name a folder, but {folder} is a file")
 
-    inputs = {Path(name).expanduser().resolve() for name in options.inputs}
+    read = filter(None, [*options.inputs, options.mixing, options.weights])
+    inputs = {Path(name).expanduser().resolve() for name in read}
     earlier = [path for path in sorted(folder.glob("*")) if _OUTPUT.fullmatch(path.name)]
     for path in earlier:
         if path.resolve() in inputs:
@@ -44,6 +49,8 @@ def run(command: str, arguments: list[str]) -> None:
                 f"{path} is an input, and could be overwritten; choose another --out"
             )
         check_unused(path, options.force)
+    check_writable(folder)
+    remove_abandoned(folder)
     listed = _listed_files(folder / "report.json")
 
     from torchsep.cli.separation_job import separate_files
@@ -66,8 +73,8 @@ def _listed_files(report: Path) -> list[str]:
 def _parser() -> Parser:
     parser = Parser(
         prog="torchsep separate",
-        description="Separate instantaneous mixtures. The sources come out in the kind of the "
-        "input, beside mixing.csv and report.json.",
+        description="Separate mixed signals. The sources come out in the kind of the input, "
+        "beside report.json and, unless they were in a room, mixing.csv.",
     )
     add = parser.add_argument
     add(
@@ -75,7 +82,8 @@ def _parser() -> Parser:
         nargs="+",
         metavar="INPUT",
         help="one multichannel file, or one per channel: WAV, FLAC, Ogg, PNG, JPEG, TIFF, .npy, "
-        ".npz, .mat, CSV, TSV, whitespace tables or .xlsx",
+        ".npz, .mat, CSV, TSV, whitespace tables, .xlsx, EDF, BDF, BrainVision, EEGLAB, FIF, WFDB, "
+        "ENVI, LSM or OME-TIFF",
     )
     add("--out", required=True, metavar="DIR", help="the folder to write to")
     add("--mixing", metavar="FILE", help="the known matrix: a row per channel, a column per source")
@@ -97,7 +105,18 @@ def _parser() -> Parser:
         choices=["stft", "gradient", "none"],
         help="by default stft for sound, gradient for images, and none for the rest",
     )
-    add("--frame", type=int, metavar="N", help="the STFT's window; by default about 64 ms")
+    add(
+        "--frame",
+        type=int,
+        metavar="N",
+        help="the STFT's window; by default about 64 ms, or 256 in a room",
+    )
+    add(
+        "--room",
+        action=argparse.BooleanOptionalAction,
+        help="whether the sound was recorded in a room; by default the data decide",
+    )
+    add("--keep-time", action="store_true", help="put a table's time column first in sources.csv")
     add("--device", default="cpu", help="cpu, cuda, cuda:1, ...")
     add("--plot", action="store_true", help="draw the sources in sources.png")
     add("--force", action="store_true", help="replace the output of an earlier run")
@@ -105,7 +124,10 @@ def _parser() -> Parser:
     add = parser.add_argument_group("for files that could be read in several ways").add_argument
     add("--variable", metavar="NAME", help="the array in a .mat or .npz input, or the sheet")
     add("--mixing-variable", metavar="NAME", help="the same for the --mixing file")
-    add("--columns", metavar="A,B,...", help="a table's channels, by name or by number from 1")
+    add("--columns", metavar="A,B,...", help="the channels, by name or by number from 1")
+    add("--mixing-columns", metavar="A,B,...", help="the same for the sources of a --mixing table")
+    add("--channel-axis", metavar="AXIS", help="where the channels lie: from 0, or a TIFF's letter")
+    add("--as-table", action="store_true", help="read the input as a text table, whatever its name")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the tables' decimal mark, . or ,")
     add("--encoding", help="the tables' code page, such as cp1251, if they are not Unicode")
     return parser

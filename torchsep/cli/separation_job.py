@@ -1,89 +1,133 @@
-"""`torchsep separate`: from the input files to the output folder."""
+"""`torchsep separate`: from the input files to a separation."""
 
 import json
 from argparse import Namespace
-from collections.abc import Iterator
 from contextlib import ExitStack
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from torchsep.cli import say
-from torchsep.core.solver import Solver, warn_unconverged
-from torchsep.io import outputs, registry
-from torchsep.io.audio import Sound
+from torchsep.blind.iva import IVA
+from torchsep.cli import progress, say
+from torchsep.cli.separation_output import write
+from torchsep.core.solver import Solver
+from torchsep.io import matrices, registry
 from torchsep.io.common import Choices
-from torchsep.io.inputs import Mixtures, read_matrix, read_mixtures
-from torchsep.io.shipped import load_named
-from torchsep.signals.applying import apply
-from torchsep.signals.choosing import Plan, Request, choose
-from torchsep.signals.estimating import Mixture, estimate
-from torchsep.signals.recording import Recording, Tally
-
-
-class _Separation(NamedTuple):
-    recording: Recording
-    plan: Plan
-    mixture: Mixture
-    tally: Tally
+from torchsep.io.formats.sound import Sound
+from torchsep.io.inputs import Mixtures, read_mixtures
+from torchsep.io.shipped import load_named, pretrained
+from torchsep.signals.choosing import Plan, Request
+from torchsep.signals.recording import Recording
+from torchsep.signals.separation import estimated, plan_for
 
 
 @torch.no_grad()
 def separate_files(options: Namespace, class_name: str | None) -> list[str]:
     """Returns the names of the files written."""
     device = _device(options.device)
-    solver = (
-        load_named(options.weights).to(device)
-        if options.weights
-        else _build(class_name, options.option)
-    )
-    columns = options.columns and [name.strip() for name in options.columns.split(",")]
-    choices = Choices(options.variable, columns, options.decimal, options.encoding)
+    if options.weights:
+        solver: Solver | None = load_named(options.weights).to(device)
+    else:
+        solver = _build(class_name, options.option)
     notes: list[str] = []
     with ExitStack() as stack:
-        mixtures, mixing = read_mixtures(options.inputs, choices, notes, stack), None
-        x = mixtures.x
-        if options.mixing:
-            choices = choices._replace(variable=options.mixing_variable, columns=None)
-            mixing = read_matrix(options.mixing, choices, notes, x.shape[0])
-            dtype = torch.float32 if isinstance(x, Sound) else x.dtype.to_real()
-            mixing = mixing.to(device, dtype.to_complex() if mixing.is_complex() else dtype)
+        with progress.waiting("reading"):
+            mixtures, matrix = _read(options, notes, stack)
+        request = _request(options, mixtures, matrix, solver, device)
+        recording = Recording(mixtures.x, device)
+        plan = plan_for(recording, request)
+        notes += _plan_notes(plan, request)
         for note in notes:
             say(f"note: {note}")
 
-        name = options.transform or (
-            "none" if mixtures.kind != "sound" and len(x.shape) == 2 else "auto"
-        )
-        if any(isinstance(t, Tensor) and t.is_complex() for t in (x, mixing)) and name != "none":
-            raise ValueError(
-                "complex numbers can only be separated in arrays, with --transform none"
-            )
-        request = Request(
-            mixing,
-            None if name == "none" else name,
-            solver,
-            options.sources,
-            options.frame or None,
-            x.rate if isinstance(x, Sound) else None,
-            linear=options.method == "lstsq",
-        )
-        recording, plan, tally = Recording(x, device), choose(x.shape, request), Tally()
-        separation = _Separation(recording, plan, estimate(recording, plan, mixing, tally), tally)
-        if (rank := separation.mixture.mixing.shape[1]) < x.shape[0] and not (
-            mixing is not None or options.sources
-        ):
+        with progress.waiting("estimating the mixture"):
+            separation = estimated(recording, plan, request)
+        channels, count = recording.shape[0], separation.mixture.sources
+        if count < channels and matrix is None and not options.sources:
             notes.append(
-                f"the {x.shape[0]} channels have rank {rank}, so that is the number of sources"
+                f"the {channels} channels have rank {count}, so that is the number of sources"
             )
             say(f"note: {notes[-1]}")
-        written = _write(options, mixtures, separation, notes)
-    if plan.solver is not None:
-        warn_unconverged(plan.solver, tally.statuses, stacklevel=1)
+        written = write(options, mixtures, separation, matrix.sources if matrix else [], notes)
+    separation.warn(stacklevel=1)
     return written
+
+
+def _read(
+    options: Namespace, notes: list[str], stack: ExitStack
+) -> tuple[Mixtures, matrices.Matrix | None]:
+    def split(names: str | None) -> list[str] | None:
+        return [name.strip() for name in names.split(",")] if names else None
+
+    shared = Choices(decimal=options.decimal, encoding=options.encoding)
+    of_data = shared._replace(
+        variable=options.variable,
+        columns=split(options.columns),
+        channel_axis=options.channel_axis,
+        as_table=options.as_table,
+    )
+    if not options.mixing:
+        return read_mixtures(options.inputs, of_data, notes, stack), None
+
+    def read_matrix(channels: int | None, notes: list[str]) -> matrices.Matrix:
+        choices = shared._replace(
+            variable=options.mixing_variable,
+            columns=split(options.mixing_columns),
+            channels=channels,
+        )
+        return matrices.read_matrix(options.mixing, choices, notes, options.sources)
+
+    # The matrix shows which axis holds the channels, and their number settles the matrix's header.
+    rows = len(read_matrix(None, []).values)
+    mixtures = read_mixtures(options.inputs, of_data._replace(channels=rows), notes, stack)
+    matrix = read_matrix(mixtures.x.shape[0], notes)
+    return mixtures, matrices.fitted(matrix, mixtures, options.mixing, notes)
+
+
+def _request(
+    options: Namespace,
+    mixtures: Mixtures,
+    matrix: matrices.Matrix | None,
+    solver: Solver | None,
+    device: torch.device,
+) -> Request:
+    x, mixing = mixtures.x, None
+    if matrix is not None:
+        mixing = torch.from_numpy(matrix.values)
+        dtype = torch.float32 if isinstance(x, Sound) else x.dtype.to_real()
+        mixing = mixing.to(device, dtype.to_complex() if mixing.is_complex() else dtype)
+    sound = isinstance(x, Sound)
+    # Neighbouring pixels of a spectral cube need not be alike, and some may be missing.
+    transformed = sound or (len(x.shape) > 2 and mixtures.kind != "cube")
+    name = options.transform or ("auto" if transformed else "none")
+    if any(isinstance(t, Tensor) and t.is_complex() for t in (x, mixing)) and name != "none":
+        raise ValueError("complex numbers can only be separated in arrays, with --transform none")
+    if (options.room or isinstance(solver, IVA)) and not sound:
+        raise ValueError("only a sound file can be separated as a room")
+    first = mixtures.first
+    if options.keep_time and not (first and (first.along or first.rate)):
+        raise ValueError(f"--keep-time finds no time or index column in {options.inputs[0]}")
+    return Request(
+        mixing,
+        None if name == "none" else name,
+        solver,
+        options.sources,
+        options.frame or None,
+        x.rate if isinstance(x, Sound) else None,
+        options.room if sound else False,
+        linear=options.method == "lstsq",
+        networks=(lambda name: pretrained(name).to(device)) if sound else None,
+    )
+
+
+def _plan_notes(plan: Plan, request: Request) -> list[str]:
+    if request.rate is None:
+        return []
+    kind = "is from a room: its channels differ by delays" if plan.room else "is instantaneous"
+    if request.room is not None or request.mixing is not None or plan.ignores_delays:
+        kind = "was taken to be " + ("from a room" if plan.room else "instantaneous")
+    return [f"the mixture {kind}" + f"; separating it with {plan.network}" * bool(plan.network)]
 
 
 def _device(name: str) -> torch.device:
@@ -107,62 +151,3 @@ def _build(class_name: str | None, settings: list[str]) -> Solver | None:
     pairs = [setting.partition("=") for setting in settings]
     options = {name: value(text) for name, _, text in pairs}
     return registry.build_solver(class_name, options) if class_name else None
-
-
-def _write(
-    options: Namespace, mixtures: Mixtures, separation: _Separation, notes: list[str]
-) -> list[str]:
-    x, outlines = mixtures.x, []
-    if options.plot:
-        from torchsep.cli import figures
-
-    def blocks() -> Iterator[Tensor]:
-        with tqdm(total=x.shape[1], unit="sample", unit_scale=True, delay=1, leave=False) as bar:
-            for block in apply(*separation):
-                if not block.isfinite().all():
-                    raise ValueError("the solver diverged on this input; try another --method")
-                if options.plot:
-                    outlines.append(figures.outline(block.cpu().numpy(), x.shape[1]))
-                bar.update(block.shape[1])
-                yield block
-
-    with outputs.Folder(options.out) as folder:
-        report_path, mixing = folder.file("report.json"), separation.mixture.mixing
-        if isinstance(x, Sound):
-            gain = outputs.write_sound(folder, x, blocks(), mixing.shape[1])
-            details, mixing = {"sample_rate": x.rate, "gain": gain}, mixing / gain
-        else:
-            suffix = Path(options.inputs[0]).suffix.lower()
-            details = outputs.write_whole(folder, mixtures, blocks(), suffix, not options.mixing)
-        outputs.write_mixing(folder, mixing, mixtures.names)
-        if options.plot:
-            extent = (
-                (x.shape[1] / x.rate, "seconds")
-                if isinstance(x, Sound)
-                else (x.shape[1], "samples")
-            )
-            figures.draw_sources(folder.file("sources.png"), np.concatenate(outlines, 1), *extent)
-        names = [*folder.names[1:], folder.names[0]]
-        report = (
-            _report(separation)
-            | details
-            | {"inputs": options.inputs, "notes": notes, "files": names}
-        )
-        report_path.write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
-    return names
-
-
-def _report(separation: _Separation) -> dict[str, Any]:
-    solver = separation.plan.solver
-    statuses = {status.name.lower(): n for status, n in sorted(separation.tally.statuses.items())}
-    return {
-        "method": "lstsq" if solver is None else type(solver).__name__,
-        "options": {} if solver is None else registry.describe(solver, strict=False)[1],
-        "transform": separation.plan.transform.name,
-        "channels": separation.mixture.mixing.shape[0],
-        "sources": separation.mixture.mixing.shape[1],
-        "iterations": separation.tally.iterations,
-        "status": next(reversed(statuses), "converged"),
-        "status_counts": statuses,
-        "mean": None if separation.mixture.mean is None else separation.mixture.mean.tolist(),
-    }

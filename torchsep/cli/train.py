@@ -143,6 +143,18 @@ class _Training(LightningCLI):
                 say(f"note: model.{name} stays the checkpoint's {value}, not {given}{hint}")
             settings.model[name] = value
 
+    def instantiate_classes(self) -> None:
+        try:
+            super().instantiate_classes()
+        except ValueError as error:
+            # The parser wraps a constructor's error in a page about the types that it tried.
+            cause: BaseException = error
+            while inner := cause.__cause__:
+                cause = inner
+                if "Union subtypes" not in str(cause) and "Parser key" not in str(cause):
+                    raise cause from None
+            raise
+
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self._get(self.config_init, "trainer")
         root = given.default_root_dir or "runs"

@@ -15,12 +15,21 @@ MOST_CHANNELS = 2048
 
 
 class Choices(NamedTuple):
-    """What a user says about a file that could be read in several ways."""
+    """What a user says about a file that could be read in several ways.
+
+    Attributes:
+        channels: The number that the mixing matrix has rows for.
+        alone: The file is the only input, so it must hold several channels.
+    """
 
     variable: str | None = None
     columns: Sequence[str] | None = None
     decimal: str | None = None
     encoding: str | None = None
+    channel_axis: str | None = None
+    as_table: bool = False
+    channels: int | None = None
+    alone: bool = True
 
 
 def existing(path: str | Path) -> Path:

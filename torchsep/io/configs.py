@@ -11,6 +11,7 @@ from torchsep.io.shipped import shipped
 from torchsep.io.text import detect_encoding, open_text
 
 _MOST_BYTES = 2**20
+_PATH_KEYS = ("dictionary", "path", "folder")
 
 
 def read_config(name: str) -> dict[str, Any]:
@@ -31,7 +32,19 @@ def read_config(name: str) -> dict[str, Any]:
     config = _parse(re.sub(r"^```.*$", "", text, flags=re.MULTILINE), path)
     if not isinstance(config, dict):
         raise ValueError(f"{path} must hold the sections model, data and trainer")
+    _find_files(config.get("data"), path.parent)
     return config
+
+
+def _find_files(data: Any, folder: Path) -> None:
+    """A relative path that leads nowhere from the current folder may lie beside the config."""
+    arguments = data.get("init_args") if isinstance(data, dict) else None
+    if not isinstance(arguments, dict):
+        return
+    for key in _PATH_KEYS:
+        name = arguments.get(key)
+        if isinstance(name, str) and not Path(name).exists() and (folder / name).exists():
+            arguments[key] = str(folder / name)
 
 
 def _parse(text: str, path: Path) -> Any:

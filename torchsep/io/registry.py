@@ -32,10 +32,8 @@ _VERSION_1: tuple[type[nn.Module], ...] = (
     *(EMMAP, ExhaustiveMAP, IHT, IRLS, ISTA, VAMP, NonNegativeICA, RelativeNewtonICA),
     *(GaussNewton, GradientDescent, LevenbergMarquardt, Newton),
 )
-_OURS: dict[str, type[nn.Module]] = {
-    kind.__name__.lower(): kind
-    for kind in (*_VERSION_1, IVA, *(getattr(priors, name) for name in priors.__all__))
-}
+_LATER: tuple[type[nn.Module], ...] = (IVA, *(getattr(priors, name) for name in priors.__all__))
+_OURS = {kind.__name__.lower(): kind for kind in _VERSION_1 + _LATER}
 # By "module:Name", which no class of ours can come to be called.
 _REGISTERED: dict[str, type[nn.Module]] = {}
 

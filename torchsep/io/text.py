@@ -12,6 +12,7 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
 GUESSED = "cp1252"
+_CONTROLS = bytes([*range(1, 9), *range(14, 26), *range(28, 32)])
 
 
 def detect_encoding(path: Path) -> str:
@@ -24,7 +25,10 @@ def detect_encoding(path: Path) -> str:
         even, odd = block[::2].count(0), block[1::2].count(0)
         if max(even, odd) > len(block) / 4 and min(even, odd) < len(block) / 20:
             return "utf-16-le" if odd > even else "utf-16-be"
-        if even + odd > len(block) / 100 and 0 in block.rstrip(b"\0"):
+        controls = len(block) - len(block.translate(None, _CONTROLS))
+        if (even + odd > len(block) / 100 and 0 in block.rstrip(b"\0")) or controls > len(
+            block
+        ) / 20:
             raise ValueError(f"{path} is neither text nor of a format that torchsep reads")
         decoder = codecs.getincrementaldecoder("utf-8")()
         try:

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchsep.blind.iva import apply_filters
 from torchsep.linalg.dense import times
 from torchsep.linalg.pseudo_inverse import pseudo_inverse
 from torchsep.operators.base import Operator
@@ -27,14 +28,17 @@ def apply(x: Recording, plan: Plan, mixture: Mixture, tally: Tally) -> Iterator[
     margin = fade = 0
     if mixture.unmixing is not None:
         separate = partial(_unmix, mixture)
+    elif mixture.filters is not None:
+        separate, margin = partial(_filter, plan, mixture.filters), plan.transform.margin
     else:
+        assert mixture.mixing is not None
         separate = partial(_recover, plan, as_operator(mixture.mixing), mixture.mixing, tally)
         margin = plan.transform.margin
         if sees_neighbours(plan.solver):
             # A prior may reach any distance, so blocks can differ where they meet.
             margin = _CONTEXT_MARGINS * margin or _CONTEXT_SAMPLES
             fade = margin // 4
-    width = max(_BLOCK_VALUES // max(mixture.mixing.shape), 8 * margin, 1)
+    width = max(_BLOCK_VALUES // max(x.shape[0], mixture.sources), 8 * margin, 1)
     # With margins on the frames' grid, the kept part sees the frames of the whole signal.
     width -= width % margin if margin else 0
     if len(x.shape) > 2 or (mixture.unmixing is None and isinstance(plan.transform, Gradient)):
@@ -67,6 +71,10 @@ def _unmix(mixture: Mixture, x: Tensor) -> Tensor:
     assert mixture.unmixing is not None
     flat = x.flatten(1) if mixture.mean is None else x.flatten(1) - mixture.mean[:, None]
     return times(flat.T, mixture.unmixing.T[None]).T.reshape(-1, *x.shape[1:])
+
+
+def _filter(plan: Plan, filters: Tensor, x: Tensor) -> Tensor:
+    return plan.transform.synthesise(apply_filters(filters, plan.transform.analyse(x)), x.shape[1:])
 
 
 def _recover(plan: Plan, cached: Operator, mixing: Tensor, tally: Tally, x: Tensor) -> Tensor:

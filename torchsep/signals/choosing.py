@@ -2,13 +2,14 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchsep.blind.base import ICASolver
+from torchsep.blind.iva import IVA
 from torchsep.blind.nonnegative import NonNegativeICA
 from torchsep.blind.relative_newton import RelativeNewtonICA
 from torchsep.core import checks
@@ -20,11 +21,18 @@ from torchsep.sparse.irls import IRLS
 from torchsep.sparse.vamp import VAMP
 
 _FRAME_SECONDS = 0.064
+_ROOM_FRAME_SECONDS, _LEAST_ROOM_FRAMES = 0.256, 12
 _USUAL_RATE = 16_000
+_PANNED_NETWORK, _ROOM_NETWORK = "speech-panned", "speech-room"
 
 
 class Request(NamedTuple):
-    """What a user asked for. `linear` wants the pseudo-inverse even of a wide matrix."""
+    """What a user asked for.
+
+    Attributes:
+        linear: Use the pseudo-inverse even of a matrix with more sources than channels.
+        networks: Gives a pretrained network by name, if those may serve as defaults for sound.
+    """
 
     mixing: Tensor | None = None
     transform: str | None = "auto"
@@ -32,7 +40,9 @@ class Request(NamedTuple):
     n_sources: int | None = None
     frame: int | None = None
     rate: float | None = None
+    room: bool | None = None
     linear: bool = False
+    networks: Callable[[str], Solver] | None = None
 
 
 class Plan(NamedTuple):
@@ -40,31 +50,89 @@ class Plan(NamedTuple):
 
     Attributes:
         solver: None where the pseudo-inverse of a known matrix does the work.
-        sources: The number of sources; ICA may find that there are fewer.
+        sources: Their number; ICA may find that there are fewer.
+        network: The name of the pretrained solver, if it was chosen here.
+        ignores_delays: The channels differ by delays, but the request rules a room out.
     """
 
     transform: Transform
     solver: Solver | None
     sources: int
+    network: str = ""
+    ignores_delays: bool = False
+
+    @property
+    def room(self) -> bool:
+        return isinstance(self.solver, IVA)
 
 
-def choose(shape: Sequence[int], request: Request) -> Plan:
-    """The plan for signals of that shape, with channels first."""
-    channels, mixing, solver = shape[0], request.mixing, request.solver
-    transform = _transform(len(shape), request)
-    _check(channels, request)
+def may_be_room(shape: Sequence[int], request: Request) -> bool:
+    """Whether it is worth listening for delays."""
+    undecided = request.room is None and not isinstance(request.solver, IVA)
+    sound = len(shape) == 2 and shape[0] > 1 and request.transform in ("auto", "stft")
+    return undecided and sound and request.mixing is None
+
+
+def choose(shape: Sequence[int], request: Request, delays: bool = False) -> Plan:
+    """The plan for signals of that shape, with channels first, which differ by `delays` or not."""
+    _check(shape[0], request)
+    decided = delays and request.rate is not None and request.solver is None
+    if request.room or decided or isinstance(request.solver, IVA):
+        return _for_room(shape, request)
+    channels, mixing, network = shape[0], request.mixing, ""
     count = (request.n_sources or channels) if mixing is None else mixing.shape[1]
-    if solver is None and count > channels and not request.linear:
+    sparse = request.solver is None and count > channels and not request.linear
+    if sparse and request.networks and request.transform in ("auto", "stft") and not request.frame:
+        network = _PANNED_NETWORK
+        request = request._replace(solver=request.networks(network))
+
+    transform, solver = _transform(len(shape), request), request.solver
+    if sparse and solver is None:
         # Transformed signals are only nearly sparse, and there a few steps beat convergence.
         solver = IRLS() if isinstance(transform, Identity) else IRLS(0.5, max_iter=8, tol=0)
     elif solver is None and mixing is None:
         solver = RelativeNewtonICA()
     if isinstance(solver, NonNegativeICA) and not isinstance(transform, Identity):
         raise ValueError("NonNegativeICA needs the signals as they are, with no transform")
-    if isinstance(solver, ICASolver) and request.n_sources is not None:
+    return Plan(transform, _with_components(solver, request), count, network, delays)
+
+
+def _for_room(shape: Sequence[int], request: Request) -> Plan:
+    solver, count, network = request.solver, request.n_sources or shape[0], ""
+    if request.room is False or request.mixing is not None:
+        raise ValueError("a room is separated blind, by IVA: it takes no mixing and no room=False")
+    if not isinstance(solver, IVA | None):
+        raise TypeError(f"a room needs IVA as its solver, not {type(solver).__name__}")
+    if len(shape) != 2 or request.transform not in ("auto", "stft"):
+        raise ValueError('a room needs sound, (channels, time), and the transform "stft"')
+    if count > shape[0]:
+        raise ValueError(
+            f"the mixture is from a room, where {shape[0]} microphones can separate at most "
+            f"{shape[0]} sources, not {count}: each needs a filter that cancels all the others. "
+            "If the sources are only panned, say so with room=False or --no-room"
+        )
+    if solver is None and request.networks and not request.frame:
+        network = _ROOM_NETWORK
+        solver = request.networks(network)
+    if request.frame is None:
+        # A short recording must still have enough frames to estimate a filter from.
+        rate = request.rate or _USUAL_RATE
+        frame = exact_frame(min(_ROOM_FRAME_SECONDS, shape[1] / rate / _LEAST_ROOM_FRAMES), rate)
+    else:
+        frame = checks.integer("frame", request.frame, least=4)
+    return Plan(STFT(frame), _with_components(solver or IVA(), request), count, network)
+
+
+def _with_components(solver: Solver | None, request: Request) -> Solver | None:
+    if isinstance(solver, ICASolver | IVA) and request.n_sources is not None:
         solver = copy.copy(solver)
         solver.n_components = request.n_sources
-    return Plan(transform, solver, count)
+    return solver
+
+
+def usual_frame(rate: float | None) -> int:
+    """The power of 2 nearest to 64 ms."""
+    return 2 ** max(round(math.log2(_FRAME_SECONDS * (rate or _USUAL_RATE))), 4)
 
 
 def sees_neighbours(solver: Solver | None) -> bool:
@@ -90,22 +158,21 @@ def _transform(dimensions: int, request: Request) -> Transform:
         raise ValueError('transform="stft" takes (channels, time); use "gradient" for images')
     if request.frame is not None:
         return STFT(checks.integer("frame", request.frame, least=4))
-    rate = request.rate or _USUAL_RATE
-    if isinstance(request.solver, Solver) and sees_neighbours(request.solver):
+    if sees_neighbours(request.solver):
         # A learned prior expects its bins to be equally wide at every rate.
-        return STFT(exact_frame(_FRAME_SECONDS, rate))
-    return STFT(2 ** max(round(math.log2(_FRAME_SECONDS * rate)), 4))
+        return STFT(exact_frame(_FRAME_SECONDS, request.rate or _USUAL_RATE))
+    return STFT(usual_frame(request.rate))
 
 
 def _check(channels: int, request: Request) -> None:
     mixing, solver, n_sources = request.mixing, request.solver, request.n_sources
-    if not isinstance(solver, SparseSolver | ICASolver | None):
+    if not isinstance(solver, SparseSolver | ICASolver | IVA | None):
         raise TypeError(f"solver must be a sparse or an ICA solver, not {type(solver).__name__}")
     if mixing is None:
         if channels < 2:
             raise ValueError("x has one channel; blind separation needs at least two")
         return
-    if isinstance(solver, ICASolver):
+    if isinstance(solver, ICASolver | IVA):
         raise ValueError(f"{type(solver).__name__} is blind, and takes no mixing matrix")
     if mixing.ndim != 2 or len(mixing) != channels:
         hint = "; is it transposed?" if mixing.shape[1:] == (channels,) else ""

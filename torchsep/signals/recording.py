@@ -32,6 +32,14 @@ class Recording(NamedTuple):
     def read(self, start: int, stop: int) -> Tensor:
         return self.signals[:, start:stop].to(self.device)
 
+    def excerpts(self, most: int, each: int) -> Tensor:
+        """All the samples if there are at most so many, or else evenly spread excerpts."""
+        length, count = self.shape[1], max(most // each, 2)
+        if length <= max(most, count * each):
+            return self.read(0, length)
+        starts = [(length - each) * index // (count - 1) for index in range(count)]
+        return torch.cat([self.read(start, start + each) for start in starts], 1)
+
 
 class Tally:
     """How many of a solver's problems have ended in each `Status`, and the most steps of any."""

@@ -7,12 +7,11 @@ from torch import Tensor
 
 from torchsep.blind.base import check_orientation
 from torchsep.core import checks
-from torchsep.core.solver import Solver, warn_unconverged
+from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, as_floating, full_precision, restore
-from torchsep.signals.applying import apply
-from torchsep.signals.choosing import Request, choose
-from torchsep.signals.estimating import estimate
-from torchsep.signals.recording import Recording, Tally
+from torchsep.signals.choosing import Request
+from torchsep.signals.recording import Recording
+from torchsep.signals.separation import estimated, plan_for
 
 
 def separate(
@@ -24,13 +23,15 @@ def separate(
     n_sources: int | None = None,
     frame: int | None = None,
     rate: float | None = None,
+    room: bool | None = None,
 ) -> Tensor:
-    """Separate instantaneous mixtures of whole signals. Gradients pass through.
+    """Separate mixtures of whole signals. Gradients pass through.
 
     | | up to as many sources as channels | more |
     | --- | --- | --- |
     | known `mixing` | its pseudo-inverse | `IRLS` on each coefficient |
     | blind | `RelativeNewtonICA` | `estimate_mixing`, then `IRLS` |
+    | blind, in a room | `IVA` | refused |
 
     Args:
         x: Shape `(channels, time)`, `(channels, height, width)` or
@@ -38,12 +39,17 @@ def separate(
         mixing: Shape `(channels, sources)`; None separates blind.
         transform: Where the sources are sparse: "stft" for sound, "gradient" for images, or None
             for the samples themselves. "auto" goes by the shape of `x`.
-        solver: A sparse or an ICA solver, classical or unrolled, to use instead of the above.
+        solver: A sparse or blind solver, classical or unrolled, to use instead of the above.
             `ISTA` and `IRLS` show a prior all the coefficients at once: for sound, the spectrograms
-            `(sources, bins, frames)`. For voices, use `pretrained("speech-panned")`.
+            `(sources, bins, frames)`. For voices, use `pretrained("speech-panned")`, or in a
+            room `pretrained("speech-room")`.
         n_sources: For blind separation; by default the rank of `x`.
-        frame: The length of the STFT's window; by default about 64 ms, or 1024 without a `rate`.
+        frame: The length of the STFT's window; by default about 64 ms, or 256 ms in a room.
+            Without a `rate`, these are 1024 and 4096.
         rate: The sample rate of sound, in Hz.
+        room: Whether the sound was recorded in a room, or is an instantaneous mixture. None decides
+            from the data if there is a `rate` and no `solver`. Otherwise it takes the mixture as
+            instantaneous, and warns if the channels clearly differ by delays.
 
     Returns:
         The sources, shaped like `x` with sources for channels. Blind, their order is by power.
@@ -65,12 +71,13 @@ def separate(
     if is_complex and transform is not None:
         raise TypeError("complex x or mixing needs transform=None")
     rate = checks.optional_number("rate", rate, above=0)
-    known = matrix[0] if matrix else None
-    plan = choose(signals.shape, Request(known, transform, solver, n_sources, frame, rate))
-    recording, tally = Recording(signals, signals.device), Tally()
+    room = None if room is None else checks.flag("room", room)
+    request = Request(
+        matrix[0] if matrix else None, transform, solver, n_sources, frame, rate, room
+    )
+    recording = Recording(signals, signals.device)
     with full_precision(signals.device):
-        mixture = estimate(recording, plan, known, tally)
-        sources = torch.cat(list(apply(recording, plan, mixture, tally)), 1)
-    if plan.solver is not None:
-        warn_unconverged(plan.solver, tally.statuses, stacklevel=2)
+        separation = estimated(recording, plan_for(recording, request), request)
+        sources = torch.cat(list(separation.blocks()), 1)
+    separation.warn(stacklevel=2)
     return restore(sources, precision)

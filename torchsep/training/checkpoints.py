@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchsep.core.solver import Solver
-from torchsep.io.atomic import atomic_path
+from torchsep.io.atomic import atomic_path, remove_abandoned
 from torchsep.training.module import FORMAT_KEY, UnrolledModule, check_version
 
 
@@ -25,6 +25,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         if "://" in str(path):
             super().save_checkpoint(checkpoint, path, storage_options)
             return
+        remove_abandoned(Path(path).parent)
         with atomic_path(path) as partial, partial.open("wb") as file:
             torch.save(checkpoint, file)
 

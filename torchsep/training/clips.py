@@ -9,7 +9,8 @@ import torch
 from scipy.signal import resample_poly
 from torch import Tensor
 
-from torchsep.io import audio
+from torchsep.io import formats
+from torchsep.io.formats.sound import Sound
 from torchsep.training.data import divide_between_splits
 from torchsep.training.random import Random
 
@@ -24,7 +25,8 @@ class Clips:
         paths = sorted(
             path
             for path in root.rglob("*")
-            if path.suffix.lower() in audio.SUFFIXES and not path.name.startswith(".")
+            if path.suffix.lower() in formats.SUFFIXES["sound"].split()
+            and not path.name.startswith(".")
         )
         self._clips = [clip for path in paths if (clip := _read(path, rate)) is not None]
         if len(self._clips) < together:
@@ -53,7 +55,7 @@ class Clips:
 
 def _read(path: Path, rate: int) -> Tensor | None:
     with ExitStack() as stack:
-        sound = audio.Sound([path], stack)
+        sound = Sound([path], stack, [])
         samples = sound[:, :].mean(0).numpy()
     common = math.gcd(rate, sound.rate)
     samples = resample_poly(samples - samples.mean(), rate // common, sound.rate // common)

@@ -2,7 +2,7 @@
 
 import torch
 
-from torchsep.io.arrays import read_named
+from torchsep.io.formats.arrays import read_named
 from torchsep.training.batches import Batch, MixtureBatch, SparseBatch
 from torchsep.training.data import SPLITS, DrawnData, divide_between_splits
 from torchsep.training.random import Random
@@ -10,7 +10,8 @@ from torchsep.training.sparse_data import to_training_dtype
 
 
 class ExampleData(DrawnData):
-    """Problems with known answers from an `.npz` or `.mat` file, with three arrays:
+    """Problems with known answers from an `.npz` or `.mat` file, with three arrays,
+    which must be named `x`, `A` and `sources`:
 
     - For a sparse solver, `x (count, n)`, `sources (count, m)`, and `A (n, m)` or `(count, n, m)`.
     - For an ICA solver, `x (count, n, time)`, `sources (count, n, time)`, and `A (n, n)` or

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsep.core import checks, safe
 from torchsep.io.common import Choices
-from torchsep.io.inputs import read_matrix
+from torchsep.io.matrices import read_matrix
 from torchsep.training.batches import SparseBatch
 from torchsep.training.data import SPLITS, DrawnData
 from torchsep.training.random import Levels, Random, Sizes, levels, sizes
@@ -86,7 +86,9 @@ class SparseData(DrawnData):
         if dictionary is not None:
             notes: list[str] = []
             choices = Choices(variable, decimal=checks.choice("decimal", decimal, (None, ".", ",")))
-            self._fixed_matrix = to_training_dtype(read_matrix(dictionary, choices, notes))
+            self._fixed_matrix = to_training_dtype(
+                torch.from_numpy(read_matrix(dictionary, choices, notes).values)
+            )
             for note in notes:
                 warnings.warn(note, stacklevel=2)
         elif not checks.flag("fresh_matrix", fresh_matrix):

@@ -1,15 +1,15 @@
-"""The rows of a text table or a spreadsheet, as text cells."""
+"""The rows of a text table or a spreadsheet, as cells."""
 
 import csv
 import itertools
 import re
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from torchsep.io import numbers
 from torchsep.io.common import optional, reading
+from torchsep.io.tables import numbers
 from torchsep.io.text import GUESSED, detect_encoding, open_text
 
 MOST_BYTES = 2**32
@@ -25,13 +25,26 @@ class Row(NamedTuple):
 
     number: int
     cells: list[str]
+    stored: dict[int, float] | None = None  # a spreadsheet's numbers, by column
+
+
+class Gap(NamedTuple):
+    """A run of empty rows. `delimited` ones have cells, as missing samples do."""
+
+    first: int
+    last: int
+    delimited: bool
 
 
 class Cells(NamedTuple):
-    """The rows that are not empty. A spreadsheet has no `delimiter`."""
+    """The rows that are not empty. A spreadsheet has no `delimiter`.
+
+    `gaps` fills with the others as `rows` is read.
+    """
 
     rows: Iterator[Row]
     delimiter: str | None
+    gaps: list[Gap]
 
 
 def text_cells(path: Path, encoding: str | None, notes: list[str]) -> Cells:
@@ -46,9 +59,10 @@ def text_cells(path: Path, encoding: str | None, notes: list[str]) -> Cells:
 
     def rows() -> Iterator[Row]:
         with open_text(path, encoding) as file, reading(path, "a table"):
-            yield from _tidy(_split(file, delimiter))
+            yield from _tidy(_split(file, delimiter), gaps)
 
-    return Cells(rows(), delimiter)
+    gaps: list[Gap] = []
+    return Cells(rows(), delimiter, gaps)
 
 
 def sheet_cells(path: Path, name: str | None) -> Cells:
@@ -68,9 +82,11 @@ def sheet_cells(path: Path, name: str | None) -> Cells:
             if name not in sheets and (name is not None or len(filled) > 1):
                 raise ValueError(f"{path} has the sheets {', '.join(sheets)}; choose one by name")
             with reading(path, "a workbook"):
-                yield from _tidy(enumerate(_texts(sheets[name or (filled or [*sheets])[0]]), 1))
+                sheet = sheets[name or (filled or [*sheets])[0]]
+                yield from _tidy(enumerate(sheet.iter_rows(values_only=True), 1), gaps)
 
-    return Cells(rows(), None)
+    gaps: list[Gap] = []
+    return Cells(rows(), None, gaps)
 
 
 def _check_bytes(path: Path, size: int) -> None:
@@ -78,20 +94,11 @@ def _check_bytes(path: Path, size: int) -> None:
         raise ValueError(f"{path} holds {size:,} bytes, above the limit of {MOST_BYTES:,}")
 
 
-def _texts(sheet: object) -> Iterator[list[str]]:
-    def text(value: object) -> str:
-        # The exponent marks a stored number's point as a decimal one.
-        if isinstance(value, float) and "e" not in repr(value):
-            return f"{value!r}e0"
-        return "" if value is None else str(value)
-
-    for row in sheet.iter_rows(values_only=True):  # type: ignore[attr-defined]
-        yield [text(value) for value in row]
-
-
-def _has_numbers(sheet: object) -> bool:
-    rows = itertools.islice(_texts(sheet), _SNIFFED_LINES)
-    return sum(numbers.is_number(cell) for row in rows for cell in row) > 1
+def _has_numbers(sheet: Any) -> bool:
+    rows = itertools.islice(sheet.iter_rows(values_only=True), _SNIFFED_LINES)
+    return (
+        sum(numbers.is_number(cell) for row in _tidy(enumerate(rows), []) for cell in row.cells) > 1
+    )
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -102,13 +109,23 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str
         yield reader.line_num, cells
 
 
-def _tidy(rows: Iterable[tuple[int, list[str]]]) -> Iterator[Row]:
-    for number, cells in rows:
-        cells = [(c if c.isascii() else c.translate(_NARROW)).strip(_PADDING) for c in cells]
+def _tidy(rows: Iterable[tuple[int, Sequence[Any]]], gaps: list[Gap]) -> Iterator[Row]:
+    for number, entries in rows:
+        stored = None
+        if isinstance(entries, tuple):  # a sheet's row, whose text serves only to find the layout
+            stored = {i: float(e) for i, e in enumerate(entries) if type(e) in (int, float)}
+            entries = ["" if entry is None else str(entry) for entry in entries]
+        cells = [(c if c.isascii() else c.translate(_NARROW)).strip(_PADDING) for c in entries]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            yield Row(number, cells)
+            yield Row(number, cells, stored)
+            continue
+        delimited = len(entries) > 1 and stored is None
+        if gaps and gaps[-1].last == number - 1:
+            gaps[-1] = Gap(gaps[-1].first, number, gaps[-1].delimited or delimited)
+        else:
+            gaps.append(Gap(number, number, delimited))
 
 
 def _best_delimiter(lines: list[str]) -> str:
@@ -116,7 +133,7 @@ def _best_delimiter(lines: list[str]) -> str:
 
     def body(delimiter: str) -> list[list[str]]:
         try:
-            rows = [row.cells for row in _tidy(_split(lines, delimiter))]
+            rows = [row.cells for row in _tidy(_split(lines, delimiter), [])]
         except csv.Error:
             return []
         return rows[len(rows) // 2 :]

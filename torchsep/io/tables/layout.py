@@ -4,12 +4,10 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-import numpy as np
+from torchsep.io.tables import numbers
+from torchsep.io.tables.cells import Row
 
-from torchsep.io import numbers
-from torchsep.io.cells import Row
-
-_INDEX_NAME = re.compile(
+INDEX_NAME = re.compile(
     r"(?:elapsed[ _])?(?:|#|t|n|i|id|idx|index|no|nr|row|unnamed: 0|step|frames?|samples?|secs?|"
     r"seconds|ms|date|datetime|times?|timestamps?|zeit|temps|tiempo|tempo|wavelength|frequency)"
     r"(?:[ _.]?(?:s|ms|us|sec|no|nr|number|index|id|stamp))?\.?\s*(?:[(\[/].*)?",
@@ -17,8 +15,8 @@ _INDEX_NAME = re.compile(
 )
 # A spreadsheet's error value, or a label such as #3.
 _NOT_A_COMMENT = re.compile(r"#N/[AV]|#[A-Z0-9/]+[!?]|#\d+")
-# Over this many samples, no mixture of signals rises without ever falling.
-_STEADY_ROWS = 32
+# A table of more rows than this holds signals, and no small matrix.
+_MANY_ROWS = 32
 
 
 class Layout(NamedTuple):
@@ -45,7 +43,7 @@ class Layout(NamedTuple):
         return cell_at(max(reversed(self.headers), key=distinct, default=[]), column)
 
     def names_an_index(self, column: int) -> bool:
-        return any(_INDEX_NAME.fullmatch(cell_at(header, column)) for header in self.headers)
+        return any(INDEX_NAME.fullmatch(cell_at(header, column)) for header in self.headers)
 
 
 def cell_at(cells: list[str], column: int) -> str:
@@ -89,7 +87,7 @@ def find_layout(rows: list[Row], expected_rows: int | None, spaced: bool) -> Lay
             return True
         short = len(row.cells) < width
         if text[0]:
-            return short or bool(_INDEX_NAME.fullmatch(cells[0]))
+            return short or bool(INDEX_NAME.fullmatch(cells[0]))
         return short and not any(cells)
 
     complete = next(
@@ -106,7 +104,7 @@ def find_layout(rows: list[Row], expected_rows: int | None, spaced: bool) -> Lay
         first += 1
     elif first == 0 and _counts([rows[0].cells[c] for c in numeric if c < len(rows[0].cells)]):
         fractional = any(not cell.isdecimal() for row in rows[1:] for cell in row.cells)
-        plausible = fractional and (len(rows) > _STEADY_ROWS or width > 2)
+        plausible = fractional and (len(rows) > _MANY_ROWS or width > 2)
         first += plausible if expected_rows is None else len(rows) == expected_rows + 1
 
     headers: list[list[str]] = []
@@ -127,19 +125,4 @@ def find_layout(rows: list[Row], expected_rows: int | None, spaced: bool) -> Lay
 def _counts(cells: list[str]) -> bool:
     return len(cells) > 1 and any(
         cells == [str(i + start) for i in range(len(cells))] for start in (0, 1)
-    )
-
-
-def is_axis(values: np.ndarray, named: bool, first_of_signals: bool) -> bool:
-    """Whether a column is time or an index, going by its values and by whether its name says so."""
-    steps = np.diff(values)
-    if len(steps) == 0:
-        return named
-    steady = bool((steps >= 0).all() or (steps <= 0).all()) and values[0] != values[-1]
-    if named:
-        # The clock of trials that follow each other starts again now and then.
-        return steady or bool(np.mean(steps > 0) > 0.9)
-    even = len(steps) > 3 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
-    return (
-        first_of_signals and steady and (even or (len(steps) > _STEADY_ROWS and bool(steps.all())))
     )

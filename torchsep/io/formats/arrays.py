@@ -12,9 +12,9 @@ import torch
 from numpy.lib import format as npy
 from torch import Tensor
 
-from torchsep.io.common import check_finite, check_size, existing, optional, reading
+from torchsep.io.common import Choices, check_finite, check_size, existing, optional, reading
+from torchsep.io.dataset import UNKNOWN, Dataset
 
-SUFFIXES = (".npy", ".npz", ".mat")
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 
 
@@ -23,6 +23,11 @@ class _Entry(NamedTuple):
 
     shape: tuple[int, ...]
     load: Callable[[], np.ndarray]
+
+
+def read(path: Path, choices: Choices, notes: list[str]) -> Dataset:
+    values = np.atleast_2d(read_array(path, choices.variable))
+    return Dataset("array", values, UNKNOWN * values.ndim)
 
 
 def read_array(path: Path, variable: str | None) -> np.ndarray:

@@ -1,0 +1,97 @@
+"""`torchsep separate`: from a separation to the output folder."""
+
+import json
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsep.cli import progress
+from torchsep.io import outputs, registry
+from torchsep.io.formats.sound import Sound
+from torchsep.io.inputs import Mixtures
+from torchsep.signals.separation import Separation
+
+
+def write(
+    options: Namespace,
+    mixtures: Mixtures,
+    separation: Separation,
+    names: list[str],
+    notes: list[str],
+) -> list[str]:
+    """`names` are the sources', if the matrix has any. Returns the names of the files."""
+    x, mixture, outlines = mixtures.x, separation.mixture, []
+    names = _distinct(names) or outputs.source_names(mixture.sources)
+    in_room = isinstance(x, Sound) and separation.plan.room
+    if options.plot:
+        from torchsep.cli import figures
+
+    def blocks() -> Iterator[Tensor]:
+        with progress.counting("separating", x.shape[1], "sample") as bar:
+            for block in separation.blocks():
+                if not block.isfinite().all():
+                    raise ValueError("the solver diverged on this input; try another --method")
+                if options.plot:
+                    summarise = figures.spectrogram if in_room else figures.outline
+                    outlines.append(summarise(block.cpu().numpy(), x.shape[1]))
+                bar.update(block.shape[1])
+                yield block
+
+    with outputs.Folder(options.out) as folder:
+        report_path, gain = folder.file("report.json"), 1.0
+        if isinstance(x, Sound):
+            gain = outputs.write_sound(folder, x, blocks(), mixture.sources)
+            details = {"sample_rate": x.rate, "gain": gain, "room": in_room}
+        else:
+            wishes = outputs.Wishes(
+                Path(options.inputs[0]).suffix.lower(), not options.mixing, options.keep_time
+            )
+            with progress.waiting("separating and writing"):
+                sources = torch.cat([block.cpu() for block in blocks()], 1).numpy()
+                details = outputs.write_whole(folder, mixtures, sources, names, wishes)
+        if mixture.mixing is not None:
+            outputs.write_mixing(folder, mixture.mixing / gain, mixtures.names)
+        if options.plot:
+            path, rate = folder.file("sources.png"), details.get("sample_rate")
+            extent = (x.shape[1] / rate, "seconds") if rate else (x.shape[1], "samples")
+            if in_room:
+                figures.draw_spectrograms(path, np.concatenate(outlines, 1), extent[0], rate or 1)
+            else:
+                figures.draw_sources(path, np.concatenate(outlines, 1), *extent)
+        files = [*folder.names[1:], folder.names[0]]
+        report = _report(separation) | details
+        report |= {"source_names": names, "channel_names": mixtures.names * all(mixtures.names)}
+        report |= {"inputs": options.inputs, "notes": notes + separation.doubts(), "files": files}
+        report_path.write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
+    return files
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """With a number after each name that several sources share."""
+    totals, seen, distinct = Counter(names), Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        distinct.append(f"{name} {seen[name]}" if totals[name] > 1 else name)
+    return distinct * all(names)
+
+
+def _report(separation: Separation) -> dict[str, Any]:
+    recording, plan, mixture, tally = separation
+    statuses = {status.name.lower(): n for status, n in sorted(tally.statuses.items())}
+    return {
+        "method": "lstsq" if plan.solver is None else type(plan.solver).__name__,
+        "options": {} if plan.solver is None else registry.describe(plan.solver, strict=False)[1],
+        "transform": plan.transform.name,
+        "channels": recording.shape[0],
+        "sources": mixture.sources,
+        "iterations": tally.iterations,
+        "status": next(reversed(statuses), "converged"),
+        "status_counts": statuses,
+        "mean": None if mixture.mean is None else mixture.mean.tolist(),
+    }

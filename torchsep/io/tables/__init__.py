@@ -1,0 +1,1 @@
+"""Tables as people save them, read as numbers; and tables written for any program."""

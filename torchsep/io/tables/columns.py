@@ -1,0 +1,145 @@
+"""Telling a table's signals from its clocks, counters and markers, by their values."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchsep.io.tables import numbers
+from torchsep.io.tables.layout import INDEX_NAME
+from torchsep.io.tables.reading import Table
+
+# What a column may be that says where the samples lie, the most telling first.
+AXES = ("time or another axis", "a counter")
+_SPECTRAL_NAME = re.compile(
+    r"(?:nm|[uµμ]m|microns?|lambda|λ|wl|wave\w*|bands?|cm-1|1/cm|raman.?shift|m/z|energy|k?ev|"
+    r"k?hz|freq\w*|ppm|channels?|ch|mic|microphone|sensor)\W*(?:[(\[/_ ].*)?",
+    re.IGNORECASE,
+)
+# Over this many samples, no mixture of signals rises without ever falling.
+_STEADY_ROWS = 32
+_STRETCHES = 16
+
+
+def is_axis_name(name: str) -> bool:
+    return bool(name and (INDEX_NAME.fullmatch(name) or _SPECTRAL_NAME.fullmatch(name)))
+
+
+def classify(table: Table) -> list[str]:
+    """For each column of signals: one of `AXES`, another reason to doubt it, or nothing."""
+    length, count = table.values.shape
+    variety = [len(np.unique(column[:: 1 + length // 10_000])) for column in table.values.T]
+    kinds: list[str] = []
+    for index, column in enumerate(table.values.T):
+        leading = length > count > 1 and all(kind in AXES for kind in kinds)
+        at_edge = leading or index == count - 1
+        if _is_counter(column) and count > 1:
+            kinds.append(AXES[1])
+        elif _is_axis(column, table.indexes[index], leading) or (
+            count > 1 and _is_clock(column, at_edge)
+        ):
+            kinds.append(AXES[0])
+        elif length > _STEADY_ROWS and sorted(variety)[-min(2, count)] > 5 * variety[index]:
+            kinds.append(_doubt(column))
+        else:
+            kinds.append("")
+    return kinds
+
+
+def has_axis(table: Table) -> bool:
+    return any(kind in AXES for kind in classify(table))
+
+
+def numbers_the_rows(table: Table) -> bool:
+    first = table.values[:, 0]
+    counting = len(first) > 2 and first[0] in (0, 1) and (np.diff(first) == 1).all()
+    return bool(counting) or _is_axis(first, table.indexes[0], leading=False)
+
+
+def is_axis_of_matrix(values: np.ndarray, name: str, indexes: bool) -> bool:
+    """Whether a matrix's first column holds wavelengths or the like, rather than a source.
+
+    A source may rise steadily too, so there must be more to go by.
+    """
+    first, others = values[:, 0], values[:, 1:]
+    if others.size == 0 or name.startswith("source_"):
+        return False
+    # Spectrometers that overlap step back now and then.
+    steady = len(first) > 1 and _is_steady(first, share=0.9)
+    if indexes or is_axis_name(name):
+        return steady or (indexes and len(first) == 1)
+    if not steady or first.min() <= 0:
+        return False
+    if first.min() > max(10 * np.abs(others).max(), 100 * (len(first) < 4)):
+        return True
+    steps = np.abs(np.diff(first))
+    even = np.mean(np.abs(steps - np.median(steps)) < 0.3 * np.median(steps)) > 0.8
+    if len(first) < 8:
+        return bool(even and len(first) > 2 and first.min() >= 100)
+    return bool(even) and not any(_is_steady(other, share=0.9) for other in others.T)
+
+
+def as_numbers(names: Sequence[str]) -> tuple[float, ...]:
+    """The names as positive numbers, such as wavelengths, if all are; otherwise nothing."""
+    found = [numbers.parse(re.sub(r"^'|\s*(?:nm|[uµμ]m)$", "", name), ".") for name in names]
+    return tuple(value for value in found if value and value > 0) * all(found)
+
+
+def gaps(axis: np.ndarray) -> list[str]:
+    """Where an otherwise even axis jumps ahead, in words."""
+    steps = np.diff(axis)
+    if len(steps) < 8 or not (usual := np.median(steps)):
+        return []
+    # A clock that is read in bursts has long steps too, and many.
+    longest = max(1.5, 3 * np.quantile(steps / usual, 0.8) - 1.5)
+    jumps = np.flatnonzero(steps / usual > longest)
+    if not len(jumps):
+        return []
+    more = f", and {len(jumps) - 1} more" * (len(jumps) > 1)
+    return [f"has a gap, from {axis[jumps[0]]:.15g} to {axis[jumps[0] + 1]:.15g}{more}"]
+
+
+def _is_steady(column: np.ndarray, share: float = 1.0) -> bool:
+    steps = np.diff(column)
+    return bool(max(np.mean(steps >= 0), np.mean(steps <= 0)) >= share and column[0] != column[-1])
+
+
+def _is_axis(column: np.ndarray, named: bool, leading: bool) -> bool:
+    steps = np.diff(column)
+    if len(steps) == 0:
+        return named
+    if named:
+        # The clock of trials that follow each other starts again now and then.
+        return _is_steady(column) or bool(np.mean(steps > 0) > 0.9)
+    even = len(steps) > 3 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+    strict = len(steps) > _STEADY_ROWS and bool(steps.all())
+    return leading and _is_steady(column) and (even or strict)
+
+
+def _is_counter(column: np.ndarray) -> bool:
+    """Whole numbers that go up by one small step, but for wrapping round and lost samples."""
+    if len(column) <= _STEADY_ROWS or (column != np.round(column)).any():
+        return False
+    steps = np.diff(column)
+    moves = steps[steps != 0]
+    return len(moves) > 0.3 * len(steps) and max(np.mean(moves == step) for step in (1, 2)) > 0.9
+
+
+def _is_clock(column: np.ndarray, at_edge: bool) -> bool:
+    """It runs at an even pace, if perhaps in bursts; at a table's edge it may also start again."""
+    if len(column) <= _STEADY_ROWS:
+        return False
+    steps = np.diff(column)
+    pace = np.diff(column[:: len(steps) // _STRETCHES])
+    if _is_steady(column, share=0.99) and (usual := np.median(pace)):
+        return bool(np.mean(np.abs(pace / usual - 1) < 0.2) > 0.75)
+    usual = np.median(steps)
+    return bool(at_edge and usual > 0 and np.mean(np.abs(steps / usual - 1) < 1e-3) > 0.9)
+
+
+def _doubt(column: np.ndarray) -> str:
+    """About a column with far fewer distinct values than the signals beside it."""
+    changes = np.mean(np.diff(column) != 0)
+    if changes == 0:
+        return "constant"
+    return "event markers" if changes < 0.25 and (column == np.round(column)).all() else ""

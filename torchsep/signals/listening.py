@@ -1,0 +1,101 @@
+"""Two questions about sound: do its channels differ by delays, and did its separation work?"""
+
+import torch
+from torch import Tensor
+
+from torchsep.core import safe
+from torchsep.signals.choosing import usual_frame
+from torchsep.signals.recording import Recording
+
+_MOST_CHANNELS = 8
+_LISTENED_FRAMES, _FRAMES_PER_EXCERPT, _LEAST_FRAMES = 96, 12, 24
+# Below this rate, or without one in shorter frames than this, the signals are hardly sound.
+_LEAST_RATE, _LEAST_FRAME = 2000, 256
+# Bins that are nearer than this share a Hann window's lobe.
+_FRAME_LAGS, _BIN_LAGS = (1, 2), (3, 5)
+# A bin is empty below this share of the mean power, and a point is faint below this of its bin's.
+_EMPTY, _FAINT = 1e-3, 0.3
+_LOADING = 1e-4
+# Rooms reach 0.02 to 0.13, and instantaneous mixtures 0.003. An EEG has some true lags, so without
+# a rate it takes more. Either way, so many standard errors over the bins must bear it out.
+_PERSISTENT, _CLEARLY_PERSISTENT, _EVIDENCE = 0.01, 0.025, 4.5
+# Separated sources stay below 0.015 in coherence. Echoes destroy that sign, and there the
+# overlap tells: it is 0.3 to 0.56 where the separation works, and mostly above 0.6 where it fails.
+_COHERENT, _OVERLAPPING, _BAND_BINS = 0.04, 0.6, 4
+
+
+@torch.no_grad()
+def differs_by_delays(x: Recording, rate: float | None) -> bool:
+    """Whether the channels hear a source at different times, as in a room.
+
+    Without delays, two channels are out of phase only where sources overlap, and then by chance.
+    With delays, each source keeps them out of phase in the same way, in the next frame and in the
+    next bins.
+    """
+    frame = min(2 * usual_frame(rate), 2 ** (x.shape[1] // (2 * _LEAST_FRAMES)).bit_length())
+    if frame < (_LEAST_FRAME if rate else 2 * _LEAST_FRAME) or (rate or _LEAST_RATE) < _LEAST_RATE:
+        return False
+    sample = x.excerpts(_LISTENED_FRAMES * frame, _FRAMES_PER_EXCERPT * frame)
+    sines, count = _phase_differences(_spectra(sample[:_MOST_CHANNELS], frame))
+    least = _PERSISTENT if rate else _CLEARLY_PERSISTENT
+
+    def persists(axis: int, lag: int) -> bool:
+        length = sines.shape[axis] - lag
+        by_bin = (sines.narrow(axis, lag, length) * sines.narrow(axis, 0, length)).sum((0, 1))
+        return bool(by_bin.sum() > max(least * count, _EVIDENCE * by_bin.norm()))
+
+    # At both lags, since two steady tones may beat in time with either.
+    in_time = all(persists(1, lag) for lag in _FRAME_LAGS)
+    return in_time or (rate is not None and all(persists(2, lag) for lag in _BIN_LAGS))
+
+
+def _phase_differences(spectra: Tensor) -> tuple[Tensor, Tensor]:
+    """Their sines between neighbouring channels, 0 where it is quiet; and how many count."""
+    power, cross = safe.squared(spectra), spectra[:-1] * spectra[1:].conj()
+    first, second, shared = (p.mean(1, keepdim=True) for p in (power[:-1], power[1:], cross.real))
+    both = first + second
+    live = both > _EMPTY * both.mean(2, keepdim=True)
+    first, second = first + _LOADING * both, second + _LOADING * both
+    # Each pair is whitened in each bin by a real matrix, which takes any instantaneous mixing out.
+    area = (first * second - shared.square()).clamp(min=torch.finfo(power.dtype).tiny ** 0.5)
+    size = (second * power[:-1] + first * power[1:] - 2 * shared * cross.real) / area
+    weights = live / (size.clamp(min=0) + _FAINT)
+    return 2 * weights * cross.imag / area.sqrt(), (weights * size).square().sum()
+
+
+@torch.no_grad()
+def looks_unseparated(sources: Tensor, rate: float | None, room: bool) -> bool:
+    """Whether the outputs still hold the same sound."""
+    frame = usual_frame(rate)
+    if len(sources) < 2 or sources.shape[1] < _LEAST_FRAMES * frame or frame < _LEAST_FRAME:
+        return False
+    spectra = _spectra(sources[:_MOST_CHANNELS], frame)
+    return _coherence(spectra) > _COHERENT or (room and _overlap(spectra) > _OVERLAPPING)
+
+
+def _coherence(spectra: Tensor) -> float:
+    """How far neighbouring outputs keep their relative phase, as two copies of one sound do."""
+    usual = safe.squared(spectra).mean(1, keepdim=True)
+    loudness = usual.sum(0) / (usual.sum(0) + usual.sum(0).mean())
+    even = spectra * (usual + _LOADING * usual.mean()).rsqrt()
+    size = safe.squared(even[:-1]) + safe.squared(even[1:])
+    phases, weights = 2 * even[:-1] * even[1:].conj() / (size + _FAINT), size / (size + _FAINT)
+    kept = loudness * (phases[:, 1:] * phases[:, :-1].conj()).real
+    return float(kept.sum() / (loudness * weights[:, 1:] * weights[:, :-1]).sum())
+
+
+def _overlap(spectra: Tensor) -> float:
+    """How far neighbouring outputs are loud at the same times and frequencies, from 0 to 1."""
+    power = torch.nn.functional.avg_pool1d(safe.squared(spectra), _BAND_BINS)
+    usual = power.mean(1, keepdim=True)
+    loudness = usual.mean(0) / (usual.mean(0) + _FAINT * usual.mean())
+    even = power / (usual + _LOADING * usual.mean())
+    shared, either = (even[:-1] * even[1:]).sqrt(), (even[:-1] + even[1:]) / 2
+    return float((loudness * shared).sum() / (loudness * either).sum())
+
+
+def _spectra(x: Tensor, frame: int) -> Tensor:
+    """`(channels, frames, bins)`, of frames that do not overlap, at unit power."""
+    x = x - x.mean(1, keepdim=True)
+    window = torch.hann_window(frame, dtype=x.dtype, device=x.device)
+    return torch.fft.rfft((x / safe.rms(x)).unfold(1, frame, frame) * window)
