@@ -111,6 +111,16 @@ def test_the_real_cube_takes_a_library_of_other_wavelengths(torchsep, data_dir):
     assert np.linalg.norm(fit - x) < 0.15 * np.linalg.norm(x)
 
 
+def test_a_cube_with_fewer_pixels_than_bands_needs_the_number_of_sources(torchsep, data_dir):
+    cube = data_dir / "recordings/emit20250324t221005_jpl_unmix_ex"
+    torchsep(f"separate {cube} --out out --method relative-newton", error="--sources")
+    torchsep(f"separate {cube} --out out --method relative-newton --sources 3")
+    image = spectral.open_image(f"{cube}.hdr")
+    x = np.array(image.open_memmap())[..., np.array(image.metadata["bbl"]) > 0]
+    fit = np.array(spectral.open_image("out/sources.hdr").open_memmap()) @ mixing().T
+    assert np.linalg.norm(fit + report()["mean"] - x) < 0.03 * np.linalg.norm(x)
+
+
 def test_the_real_lsm_image_has_its_28_wavelengths(torchsep, data_dir):
     (path,) = data_dir.glob("recordings/*.lsm")
     assert "28 channels" in torchsep(f"separate {path} --sources 3 --out out")

@@ -210,7 +210,7 @@ class IVA(Solver[_Problem, _State]):
 
     def _finish(self, problem: _Problem, state: _State) -> tuple[Tensor, ...]:
         rows, count = torch.view_as_complex(state.rows), self._count(problem)
-        # The reference channel is `heard @ z`, and `z` is the inverse of the rows times the sources.
+        # The reference channel is `heard @ z`, and `z` is `inv(rows)` times the sources.
         gains = torch.linalg.solve_ex(rows.permute(0, 3, 2, 1), problem.heard[..., None]).result
         rows, gains = rows[:, :count], gains[:, :, :count, 0].mT
         power = (

@@ -78,6 +78,8 @@ def _by_ica(x: Recording, transform: Transform, solver: ICASolver, tally: Tally)
     if isinstance(transform, STFT):
         # Overlapping frames repeat each other, so the real parts hold all there is to learn.
         coefficients = coefficients.real
+    if coefficients.shape[1] <= len(coefficients):
+        return _of_few_samples(coefficients, solver, isinstance(transform, Identity), tally)
     solution = solver.solve(coefficients)
     tally.add(solution)
     if isinstance(transform, Identity):
@@ -85,6 +87,21 @@ def _by_ica(x: Recording, transform: Transform, solver: ICASolver, tally: Tally)
     # Each source gets the level that it has in the channel where it is strongest.
     levels = solution.mixing.abs().amax(0).clamp(min=torch.finfo(solution.mixing.dtype).tiny)
     return Mixture(solution.mixing / levels, solution.unmixing * levels[:, None])
+
+
+def _of_few_samples(x: Tensor, solver: ICASolver, with_mean: bool, tally: Tally) -> Mixture:
+    """With no more samples than channels, as in a small spectral image, ICA needs fewer of them."""
+    (channels, samples), count = x.shape, solver.n_components
+    if count is None or count >= samples - 1:
+        raise ValueError(
+            f"there are {channels} channels but only {samples} samples, too few to show the number "
+            "of sources; give a small one with --sources, or other channels with --channel-axis"
+        )
+    basis = torch.linalg.svd(x, full_matrices=False).U[:, : count + 1]
+    solution = solver.solve(basis.T @ x)
+    tally.add(solution)
+    mean = basis @ solution.mean if with_mean else None
+    return Mixture(basis @ solution.mixing, solution.unmixing @ basis.T, mean)
 
 
 def _coefficients(x: Recording, transform: Transform) -> Tensor:

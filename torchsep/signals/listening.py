@@ -18,7 +18,7 @@ _EMPTY, _FAINT = 1e-3, 0.3
 _LOADING = 1e-4
 # Rooms reach 0.02 to 0.13, and instantaneous mixtures 0.003. An EEG has some true lags, so without
 # a rate it takes more. Either way, so many standard errors over the bins must bear it out.
-_PERSISTENT, _CLEARLY_PERSISTENT, _EVIDENCE = 0.01, 0.025, 4.5
+_PERSISTENT, _CLEARLY_PERSISTENT, _EVIDENCE = 0.01, (0.025, 0.15), 4.5
 # Separated sources stay below 0.015 in coherence. Echoes destroy that sign, and there the
 # overlap tells: it is 0.3 to 0.56 where the separation works, and mostly above 0.6 where it fails.
 _COHERENT, _OVERLAPPING, _BAND_BINS = 0.04, 0.6, 4
@@ -37,16 +37,17 @@ def differs_by_delays(x: Recording, rate: float | None) -> bool:
         return False
     sample = x.excerpts(_LISTENED_FRAMES * frame, _FRAMES_PER_EXCERPT * frame)
     sines, count = _phase_differences(_spectra(sample[:_MOST_CHANNELS], frame))
-    least = _PERSISTENT if rate else _CLEARLY_PERSISTENT
 
-    def persists(axis: int, lag: int) -> bool:
+    def persists(axis: int, lag: int, least: float) -> bool:
         length = sines.shape[axis] - lag
         by_bin = (sines.narrow(axis, lag, length) * sines.narrow(axis, 0, length)).sum((0, 1))
         return bool(by_bin.sum() > max(least * count, _EVIDENCE * by_bin.norm()))
 
     # At both lags, since two steady tones may beat in time with either.
-    in_time = all(persists(1, lag) for lag in _FRAME_LAGS)
-    return in_time or (rate is not None and all(persists(2, lag) for lag in _BIN_LAGS))
+    in_time, in_frequency = (_PERSISTENT, _PERSISTENT) if rate else _CLEARLY_PERSISTENT
+    return all(persists(1, lag, in_time) for lag in _FRAME_LAGS) or all(
+        persists(2, lag, in_frequency) for lag in _BIN_LAGS
+    )
 
 
 def _phase_differences(spectra: Tensor) -> tuple[Tensor, Tensor]:
