@@ -106,7 +106,9 @@ def test_metrics_take_the_keywords_of_torchmetrics_and_plot():
         assert axes.lines[0].get_ydata() == pytest.approx(float(metric.compute()))
         pyplot.close(figure)
     assert metrics.SNR()(estimate=estimate, target=target) == values["SNR"]
-    assert metrics.nmse(preds=estimate, target=target) == pytest.approx(values["NMSE"], abs=1e-4)
+    assert metrics.nmse(preds=estimate, target=target) == pytest.approx(
+        float(values["NMSE"]), abs=1e-4
+    )
 
 
 def test_si_sdr_without_permutation_is_that_of_torchmetrics():
@@ -114,5 +116,7 @@ def test_si_sdr_without_permutation_is_that_of_torchmetrics():
     estimate = target.roll(1, 0) + 0.3 * target
     peer = audio.scale_invariant_signal_distortion_ratio(estimate, target, zero_mean=True)
     torch.testing.assert_close(metrics.si_sdr(estimate, target, permute=False), peer)
-    assert metrics.SISDR(permute=False)(estimate, target) == pytest.approx(peer.mean(), abs=1e-4)
+    assert metrics.SISDR(permute=False)(estimate, target) == pytest.approx(
+        float(peer.mean()), abs=1e-4
+    )
     assert metrics.si_sdr(estimate, target).min() > 8 > 0 > peer.max()

@@ -1,5 +1,7 @@
 """Inputs on which a sparse solver is tempted to call a wrong answer converged."""
 
+import itertools
+
 import pytest
 import torch
 from scipy.io import loadmat
@@ -35,8 +37,11 @@ def test_a_high_penalty_may_still_give_zeros():
     assert not solver(torch.randn(4, 8), torch.randn(8, 16)).any()
 
 
-@pytest.mark.parametrize("solver", [ts.EMMAP(), ts.VAMP(), ALISTA, ts.IHT(2)], ids=type)
-@pytest.mark.parametrize("weak", [1e-2, 1e-4])
+@pytest.mark.parametrize(
+    ("solver", "weak"),
+    [(ALISTA, 1e-2), *itertools.product([ts.EMMAP(), ts.VAMP(), ts.IHT(2)], [1e-2, 1e-4])],
+    ids=lambda value: repr(value)[:6],
+)
 @pytest.mark.parametrize("rows", [30, 100])
 def test_an_atom_far_shorter_than_the_others_is_found(solver, weak, rows):
     matrix = gaussian_matrix(rows, 2 * rows)
@@ -45,6 +50,12 @@ def test_an_atom_far_shorter_than_the_others_is_found(solver, weak, rows):
     solution = solver.solve(sources @ matrix.T, matrix)
     assert solution.converged.sum() >= (5 if isinstance(solver, ts.VAMP) else 7)
     assert relative_error(solution.value, sources)[solution.converged].max() < 0.02
+
+
+def test_alista_reports_a_short_atom_that_its_penalty_prices_out():
+    matrix = gaussian_matrix(30, 60)
+    matrix[:, :6] *= 1e-4
+    assert ALISTA.solve(matrix.T[:7], matrix).converged.tolist() == [False] * 6 + [True]
 
 
 def test_unconverged_vamp_returns_its_best_iterate():

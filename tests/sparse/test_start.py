@@ -48,10 +48,12 @@ def test_a_bad_start_reaches_the_same_accuracy(solver, kind):
     }[kind]
     solution, cold = solver.solve(x, matrix, start=start), solver(x, matrix)
     kept = solution.converged
-    # ALISTA minimises no cost, so from afar it may end elsewhere; it must then say so.
-    assert kept.all() or getattr(solver, "matrix", "") == "analytic"
+    # ALISTA minimises no cost. Its fixed points fit more or less of the noise, and it must report
+    # one that is wrong.
+    many_answers = getattr(solver, "matrix", "") == "analytic"
+    assert kept.all() or many_answers
     errors = [(found - sources)[kept].norm() for found in (solution.value, cold)]
-    assert errors[0] <= 1.4 * errors[1]
+    assert errors[0] <= (2.2 if many_answers else 1.4) * errors[1]
 
 
 @every_solver

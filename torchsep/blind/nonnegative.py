@@ -143,6 +143,15 @@ class NonNegativeICA(ICASolver[_State]):
         # Among few samples, the least lies further from zero by chance.
         allowed = _UNGROUNDED + 20 / sources.shape[2]
         loose = (sources.amin(2) > allowed).any(1) & (count > 1)
-        return status.masked_fill(
-            (negative | loose) & (status == Status.CONVERGED), Status.DEGENERATE
-        )
+        wrong = negative | loose | _misses_origin(problem)
+        return status.masked_fill(wrong & (status == Status.CONVERGED), Status.DEGENERATE)
+
+
+def _misses_origin(problem: Whitened) -> Tensor:
+    """Whether no values of the sources give zero data, as when every sample sums to one."""
+    mixing = problem.whitening.inverse
+    explained = (mixing @ problem.z.mean(2, keepdim=True))[..., 0]
+    offset = problem.offset * (mixing != 0).any(2)
+    unit = explained.abs().amax(1, keepdim=True) + offset.abs().amax(1, keepdim=True)
+    sizes = [safe.energy(safe.divide(part, unit))[:, 0] for part in (offset, explained)]
+    return (sizes[0] > sizes[1]) & (problem.whitening.live.sum(1) > 1)
