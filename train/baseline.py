@@ -4,11 +4,10 @@ import copy
 
 import torch
 
-_EVALUATIONS = 300
 _FIRST_STEP, _LAST_STEP = 0.5, 0.03
 
 
-def tune(untrained, score):
+def tune(untrained, score, evaluations=300):
     """Give every knob the geometric schedule, constants included, that a pattern search finds best.
 
     A knob's offset from its classical value is `level + slope * depth`, with `depth` running from
@@ -19,7 +18,7 @@ def tune(untrained, score):
     knobs = list(net.schedule.parameters())
     moves = [(knob, shape) for shape in (torch.ones_like(depth), depth) for knob in knobs]
     steps, best, spent = [_FIRST_STEP] * len(moves), score(net), 0
-    while spent < _EVALUATIONS and max(map(abs, steps)) > _LAST_STEP:
+    while spent < evaluations and max(map(abs, steps)) > _LAST_STEP:
         for index, (knob, shape) in enumerate(moves):
             before = knob.clone()
             for step in (steps[index], -steps[index]):

@@ -37,7 +37,7 @@ def card(name, net):
         "Trained network": net,
         "Classical `IVA`": ts.IVA(),
         f"Tuned `IVA`, {layers} steps": baseline.tune(
-            ts.IVA().unroll(layers), lambda candidate: score(candidate, tuning)
+            ts.IVA().unroll(layers), lambda candidate: score(candidate, tuning), evaluations=24
         ),
         "Untrained network": untrained(name),
     }
@@ -53,8 +53,7 @@ def card(name, net):
         f"On {len(rooms)} recordings of 10 s by other speakers, in one recorded, six measured and "
         "eight simulated rooms, none of a kind that it trained in. Figures are the gain in SDR "
         "over the first microphone, in dB; higher is better. The tuned solver has a geometric "
-        "schedule for every knob, which a search found on the validation rooms. The benchmarks "
-        "compare pyroomacoustics, and give the times.",
+        "schedule for every knob, which a search of about 24 trials found on the validation rooms.",
         markdown.table(
             ["Solver", "Mean", "Worst"],
             [[label, float(gain.mean()), float(gain.min())] for label, gain in results.items()],

@@ -44,13 +44,15 @@ PEAKED = family(lambda uniform: uniform.log() ** 2 * torch.randn_like(uniform).s
 NONNEGATIVE = family(lambda uniform: -uniform.log())
 
 CASES = [
-    Case(ts.RelativeNewtonICA, PEAKED, waits=1),
+    # The Hessian of peaked sources stays above its floor.
+    Case(ts.RelativeNewtonICA, PEAKED, waits=1, idle=("floor",)),
     Case(ts.RelativeNewtonICA, PEAKED, {"density": "logcosh", "n_components": 2}, waits=1),
     Case(
         ts.RelativeNewtonICA,
         PEAKED,
         {"density": "modulus", "smoothing": 0.1, "block_size": 2},
         waits=1,
+        idle=("floor",),
     ),
     Case(ts.NonNegativeICA, NONNEGATIVE, waits=1),
     Case(ts.NonNegativeICA, NONNEGATIVE, {"method": "geodesic"}, waits=1),

@@ -34,5 +34,6 @@ CASES = [
     Case(ts.GradientDescent, DECAY),
     Case(ts.Newton, DECAY, prevented=("checkpoint", "export")),
     Case(ts.GaussNewton, DECAY),
-    Case(ts.LevenbergMarquardt, DECAY),
+    # No step on this problem is refused.
+    Case(ts.LevenbergMarquardt, DECAY, idle=("up",)),
 ]

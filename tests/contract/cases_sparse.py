@@ -79,6 +79,7 @@ CASES = [
         OnSpectrograms,
         SPECTROGRAMS,
         {"method": "regularized", "tol": 0.02},
+        idle=("p",),  # the prior takes its place
         prior=ts.priors.SpectrogramNet,
     ),
     Case(Box, TALL),

@@ -19,7 +19,7 @@ from tests.contract.cases import (
 )
 
 pytestmark = every_iterative_case
-GENERATED = ("ISTA-NeighbourShrinkage-relative_penalty=0.05", "GradientDescent")
+GENERATED = ("ISTA-NeighbourShrinkage-relative_penalty=0.05",)
 
 
 def test_untrained_equals_fixed(case):
