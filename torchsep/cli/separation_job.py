@@ -38,9 +38,6 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
         recording = Recording(mixtures.x, device)
         plan = plan_for(recording, request)
         notes += _plan_notes(plan, request)
-        for note in notes:
-            say(f"note: {note}")
-
         with progress.waiting("estimating the mixture"):
             separation = estimated(recording, plan, request)
         channels, count = recording.shape[0], separation.mixture.sources
@@ -48,7 +45,8 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
             notes.append(
                 f"the {channels} channels have rank {count}, so that is the number of sources"
             )
-            say(f"note: {notes[-1]}")
+        for note in notes:
+            say(f"note: {note}")
         written = write(options, mixtures, separation, matrix.sources if matrix else [], notes)
     separation.warn(stacklevel=1)
     return written
