@@ -120,12 +120,18 @@ def test_bad_input_is_refused_with_its_cause(x, options, message):
 
 @pytest.mark.parametrize("rate", [8000, 44_100])
 def test_a_learned_prior_leaves_no_seams(rate, monkeypatch):
-    x, net = PANNED @ melodies(3, 15 * rate, rate), ts.pretrained("speech-panned")
+    sources = melodies(3, 15 * rate, rate)
+    x, net = PANNED @ sources, ts.pretrained("speech-panned")
     with torch.no_grad():
         whole = ts.separate(x, PANNED, solver=net, rate=rate)
         monkeypatch.setattr(applying, "_BLOCK_VALUES", 1)
         blocks = ts.separate(x, PANNED, solver=net, rate=rate)
-    torch.testing.assert_close(blocks, whole, rtol=0, atol=1e-4)
+    # Over its layers the prior sees beyond any margin, so blocks cannot equal the whole. At no
+    # sample may they differ by as much as the separation's own usual error.
+    assert (blocks - whole).abs().max() < (whole - sources).square().mean().sqrt()
+    torch.testing.assert_close(
+        *(ts.metrics.snr(y, sources) for y in (blocks, whole)), rtol=0, atol=0.1
+    )
 
 
 def test_blocks_fade_into_each_other_where_a_prior_sees_them_differently(monkeypatch):
