@@ -26,6 +26,6 @@ data:
     evaluation_batches: 32
 trainer:
   accelerator: auto
-  max_epochs: 16
+  max_epochs: 36
   gradient_clip_val: 1.0
   default_root_dir: runs/speech-panned

@@ -72,24 +72,28 @@ class _Lines(NamedTuple):
 
 def _sample(x: Tensor) -> _Points:
     """Draw directions in proportion to their weight, by even steps through its running sum."""
-    x = x / safe.rms(x, (1, 2))
-    parts = [x.real, x.imag] if x.is_complex() else [x]
-    moments = torch.stack([part @ part.mT for part in parts]).sum(0)
+    points = torch.cat([x.real, x.imag], 2) if x.is_complex() else x
+    points = points / safe.rms(points, (1, 2))
+    moments = points @ points.mT
     colouring = factor.cholesky(moments, 1e-4 * factor.diagonal(moments).mean(1, keepdim=True))
-    parts = [torch.linalg.solve_triangular(colouring, part, upper=False) for part in parts]
-    points = torch.cat(parts, 2)
-    weights = safe.squared(points).sum(1).sqrt()
+    points = (
+        torch.linalg.solve_triangular(colouring, factor.identity(moments), upper=False) @ points
+    )
+    energies = points.square().sum(1)
+    weights = lengths = energies.sqrt()
     if x.is_complex():
         # One source alone gives parallel real and imaginary parts, and so a purity of 1.
-        whole = torch.complex(*parts)
-        purity = safe.divide(whole.square().sum(1).abs(), safe.squared(whole).sum(1))
-        weights = weights * (purity**16 + 1e-6).repeat(1, 2)
+        (real, imaginary), (first, second) = points.chunk(2, 2), energies.chunk(2, 1)
+        total = (first + second).clamp(min=torch.finfo(first.dtype).tiny)
+        purity = ((first - second) / total).square() + (2 * (real * imaginary).sum(1) / total) ** 2
+        weights = weights * (purity.square().square().square() + 1e-6).repeat(1, 2)
     running = weights.cumsum(1)
     marks = (torch.arange(_POINTS, device=x.device) + 0.5) / _POINTS * running[:, -1:]
     chosen = torch.searchsorted(running, marks).clamp(max=running.shape[1] - 1)
-    directions = unit_rows(points.take_along_dim(chosen[:, None], 2).mT)
+    directions = points.take_along_dim(chosen[:, None], 2)
+    directions = safe.divide(directions, lengths.gather(1, chosen)[:, None])
     # With the points last in memory, products run along them.
-    return _Points(directions.mT.contiguous().mT, colouring)
+    return _Points(directions.mT, colouring)
 
 
 def _squared_sines(lines: Tensor, points: Tensor) -> Tensor:
@@ -117,12 +121,18 @@ class _LineClustering(Solver[_Points, _Lines]):
         costs = _squared_sines(candidates, points).add_(_FIRST_WIDTH).log_()
         held = [torch.ones_like(costs[:, :1])] * self.count
         lines = [candidates[:, :1]] * self.count
+        chosen: list[Tensor | None] = [None] * self.count
+        settled = 0
         for slot in [*range(self.count)] * _SWAP_ROUNDS:
+            if settled == self.count:
+                break
             held[slot] = torch.ones_like(held[slot])
             others = torch.cat(held, 1).amin(1, keepdim=True)
             # In pieces that stay in a CPU's cache.
             totals = [torch.minimum(part, others).sum(2) for part in costs.split(_PIECE, 1)]
             best = torch.cat(totals, 1).argmin(1)[:, None, None]
+            last, chosen[slot] = chosen[slot], best
+            settled = settled + 1 if last is not None and torch.equal(last, best) else 1
             held[slot], lines[slot] = (
                 costs.take_along_dim(best, 1),
                 candidates.take_along_dim(best, 1),
@@ -132,7 +142,7 @@ class _LineClustering(Solver[_Points, _Lines]):
 
     def _step(self, problem: _Points, state: _Lines, layer: Layer) -> _Lines:
         cosines = state.lines @ problem.points.mT
-        sines = (1 - cosines.square()).clamp_(min=0)
+        sines = cosines.square().neg_().add_(1).clamp_(min=0)
         members = (sines.amin(1, keepdim=True) - sines).sign_().add_(1)
         weights = members * state.widths / (state.widths + sines)
         lines = unit_rows(state.lines + (weights * cosines) @ problem.points)

@@ -40,7 +40,10 @@ def divide(a: Tensor | float, b: Tensor, fallback: Tensor | float = 0.0) -> Tens
 
 def rms(x: Tensor, dim: int | tuple[int, ...] = -1) -> Tensor:
     """The root mean square over `dim`, which is kept; 1 for all zeros. It cannot overflow."""
-    peak = x.detach().abs().amax(dim, keepdim=True)
+    seen = x.detach()
+    # A complex modulus is slow, and the larger part serves as well.
+    sizes = torch.maximum(seen.real.abs(), seen.imag.abs()) if x.is_complex() else seen.abs()
+    peak = sizes.amax(dim, keepdim=True)
     empty = peak == 0
     peak = torch.where(empty, 1.0, peak)
     return peak * torch.where(empty, 1.0, squared(x / peak).mean(dim, keepdim=True)).sqrt()
