@@ -16,11 +16,11 @@ TORCH_DONE := $(VENV)/.torch-$(firstword $(shell echo '$(TORCH) $(TORCH_INDEX)' 
 demo: $(VENV)/.with-images
 	$(BIN)/torchsep demo
 
-test: $(VENV)/.with-test
+test: $(VENV)/.with-test $(VENV)/deepinverse
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
 test-compile: $(VENV)/.with-test
-	TORCHSEP_GENERATE_ALL=1 $(BIN)/python -m pytest tests/contract -k compiles
+	TORCHSEP_GENERATE_ALL=1 $(BIN)/python -m pytest tests/contract -k "compiles or exports"
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -31,7 +31,7 @@ lint: $(VENV)/.with-lint
 docs: $(VENV)/.with-docs
 	$(BIN)/mkdocs build --strict
 
-benchmarks: $(VENV)/.with-benchmarks
+benchmarks: $(VENV)/.with-benchmarks $(VENV)/deepinverse
 	$(BIN)/python -m benchmarks
 
 package: $(VENV)/.with-images
@@ -40,6 +40,10 @@ package: $(VENV)/.with-images
 $(VENV)/.with-%: pyproject.toml $(TORCH_DONE)
 	$(PIP) --editable '.[$*]'
 	touch $@
+
+# Kept apart, since its torchvision would replace the torch build, or break Lightning's import.
+$(VENV)/deepinverse: | $(TORCH_DONE)
+	$(PIP) --no-deps --target $@ deepinv==0.5.0 torchvision==0.28.0 einops natsort
 
 $(TORCH_DONE):
 	$(PYTHON) -m venv $(VENV)

@@ -5,6 +5,8 @@ nav:
   - Sparse recovery: sparse.md
   - Blind separation: ica.md
   - Rooms: rooms.md
+  - Images: images.md
+  - Spectra: spectra.md
   - Least squares: least-squares.md
   - Priors: priors.md
   - Training: training.md

@@ -1,5 +1,8 @@
 """The examples, with the two trainings cut short."""
 
+import runpy
+from pathlib import Path
+
 import pytest
 import soundfile
 
@@ -17,6 +20,14 @@ def test_peaks_per_pixel_has_honest_error_bars(tmp_path):
     assert converged
     assert deviations == pytest.approx(1, abs=0.15)
     assert (tmp_path / "peaks.png").exists()
+
+
+@pytest.mark.parametrize("name", ["mri", "deblurring"])
+def test_an_image_gains_6_db(name, tmp_path):
+    names = runpy.run_path(str(Path(__file__).parents[1] / f"examples/{name}.py"))
+    before, after = ((names[key] - names["image"]).norm() for key in ("before", "found"))
+    assert after < 0.5 * before
+    assert (tmp_path / f"{name}.png").exists()
 
 
 def test_closing_loops_beats_odometry():

@@ -1,19 +1,37 @@
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import nnls
 from sklearn import decomposition, exceptions
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from tests.problems import gaussian_matrix, si_sdr, spiky, waveforms
-from torchsep.sklearn import NonNegativeICA, RelativeNewtonICA, SparseCoder
+from torchsep.sklearn import (
+    NNLS,
+    ArchetypalAnalysis,
+    NonNegativeICA,
+    RelativeNewtonICA,
+    SparseCoder,
+)
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("estimator", [RelativeNewtonICA, NonNegativeICA, SparseCoder])
+@pytest.mark.parametrize(
+    "estimator",
+    # The checks' random data fit no model, so the blind solvers would run to their limits.
+    [
+        RelativeNewtonICA(max_iter=30),
+        NonNegativeICA(max_iter=30),
+        ArchetypalAnalysis(restarts=2, max_iter=20),
+        SparseCoder(),
+        NNLS(),
+    ],
+    ids=lambda estimator: type(estimator).__name__,
+)
 def test_passes_scikit_learns_checks(estimator):
-    results = check_estimator(estimator())
+    results = check_estimator(estimator)
     assert sum(result["status"] == "passed" for result in results) > 40
 
 
@@ -40,3 +58,15 @@ def test_the_coder_agrees_with_scikit_learns():
     codes = coder.fit_transform(X)
     np.testing.assert_allclose(codes, peer.fit_transform(X), atol=1e-6)
     np.testing.assert_allclose(coder.inverse_transform(codes), codes @ atoms)
+
+
+def test_archetypes_replace_nmf_and_nnls_is_scipys():
+    random = np.random.default_rng(0)
+    spectra = random.random((3, 12)) ** 2
+    X = random.dirichlet([0.2] * 3, 400) @ spectra
+    model = ArchetypalAnalysis(3)
+    abundances = model.fit_transform(X)
+    np.testing.assert_allclose(model.inverse_transform(abundances), X, atol=0.01)
+    expected = [nnls(model.components_.T, pixel)[0] for pixel in X]
+    np.testing.assert_allclose(abundances, expected, atol=1e-9)
+    np.testing.assert_allclose(NNLS(spectra, sum_to_one=True).fit_transform(2 * X).sum(1), 1)

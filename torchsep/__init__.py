@@ -13,9 +13,12 @@ __version__ = _VERSION
 if TYPE_CHECKING:
     from torchsep import extend as extend
     from torchsep import metrics as metrics
+    from torchsep import operators as operators
     from torchsep import priors as priors
     from torchsep import sklearn as sklearn
     from torchsep import training as training
+    from torchsep.blind.archetypes import ArchetypalAnalysis as ArchetypalAnalysis
+    from torchsep.blind.archetypes import ArchetypalSolution as ArchetypalSolution
     from torchsep.blind.iva import IVA as IVA
     from torchsep.blind.iva import IVASolution as IVASolution
     from torchsep.blind.mixing import estimate_mixing as estimate_mixing
@@ -47,6 +50,10 @@ if TYPE_CHECKING:
     from torchsep.sparse.irls import IRLS as IRLS
     from torchsep.sparse.ista import ISTA as ISTA
     from torchsep.sparse.layer import SparseCoding as SparseCoding
+    from torchsep.sparse.nnls import NNLS as NNLS
+    from torchsep.sparse.plug_and_play import ImageSolution as ImageSolution
+    from torchsep.sparse.plug_and_play import PlugAndPlay as PlugAndPlay
+    from torchsep.sparse.sunsal import SUnSAL as SUnSAL
     from torchsep.sparse.vamp import VAMP as VAMP
 
 _HOMES = {
@@ -63,8 +70,14 @@ _HOMES = {
     "IHT": "sparse.iht",
     "IRLS": "sparse.irls",
     "ISTA": "sparse.ista",
+    "ImageSolution": "sparse.plug_and_play",
+    "PlugAndPlay": "sparse.plug_and_play",
+    "NNLS": "sparse.nnls",
+    "SUnSAL": "sparse.sunsal",
     "VAMP": "sparse.vamp",
     "SparseCoding": "sparse.layer",
+    "ArchetypalAnalysis": "blind.archetypes",
+    "ArchetypalSolution": "blind.archetypes",
     "IVA": "blind.iva",
     "IVASolution": "blind.iva",
     "ICASolution": "blind.solution",
@@ -83,7 +96,7 @@ _HOMES = {
     "list_pretrained": "io.shipped",
     "pretrained": "io.shipped",
 }
-_PACKAGES = ("extend", "metrics", "priors", "sklearn", "training")
+_PACKAGES = ("extend", "metrics", "operators", "priors", "sklearn", "training")
 __all__ = sorted(_HOMES)
 
 

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from torchsep.blind import nonnegative, relative_newton
+from torchsep.blind import archetypes, nonnegative, relative_newton
 from torchsep.blind.base import ICASolver
 from torchsep.core.solution import count_statuses
 from torchsep.core.solver import Solver, complaint
 from torchsep.io.common import optional
 from torchsep.io.registry import build_solver
+from torchsep.sparse import nnls
 from torchsep.sparse.base import SparseSolver
 
 optional("sklearn", "sklearn", "torchsep.sklearn")
@@ -23,9 +24,9 @@ from sklearn.base import (  # noqa: E402
     TransformerMixin,
 )
 from sklearn.exceptions import ConvergenceWarning  # noqa: E402
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative, validate_data  # noqa: E402
 
-__all__ = ["NonNegativeICA", "RelativeNewtonICA", "SparseCoder"]
+__all__ = ["NNLS", "ArchetypalAnalysis", "NonNegativeICA", "RelativeNewtonICA", "SparseCoder"]
 
 _DTYPES = [np.float64, np.float32]
 
@@ -64,6 +65,11 @@ def _solve(solver: Solver, device: str, *arrays: np.ndarray) -> Any:
     return solution
 
 
+def _solver_options(estimator: BaseEstimator) -> dict[str, Any]:
+    options = estimator.get_params()
+    return {name: options[name] for name in options.keys() - {"device", "random_state"}}
+
+
 class _ICA(_Transformer):
     _solver: type[ICASolver]
     device: str
@@ -76,10 +82,7 @@ class _ICA(_Transformer):
                 f"X has n_samples={len(data)} and n_features={data.shape[1]}, but ICA needs more "
                 "samples than features; is X transposed?"
             )
-        options = {
-            k: v for k, v in self.get_params().items() if k not in ("device", "random_state")
-        }
-        solution = _solve(self._solver(**options), self.device, data.T)
+        solution = _solve(self._solver(**_solver_options(self)), self.device, data.T)
         self.components_, self.mixing_, self.mean_ = (
             part.cpu().numpy() for part in (solution.unmixing, solution.mixing, solution.mean)
         )
@@ -148,7 +151,41 @@ class NonNegativeICA(_ICA):
         )
 
 
-class SparseCoder(_Transformer):
+class _Coder(_Transformer):
+    """Codes on a dictionary that is given."""
+
+    dictionary: ArrayLike | None
+    device: str
+
+    def _make_solver(self) -> Solver:
+        raise NotImplementedError
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Check the data against the dictionary; nothing is learned."""
+        features = validate_data(self, X, dtype=_DTYPES).shape[1]
+        atoms = (
+            np.eye(features)
+            if self.dictionary is None
+            else check_array(self.dictionary, dtype=_DTYPES, copy=True)
+        )
+        if atoms.shape[1] != features:
+            raise ValueError(f"X has {features} features, but the dictionary {atoms.shape[1]}")
+        self.solver_ = self._make_solver()
+        self.components_, self.mixing_, self.mean_ = atoms, atoms.T, np.zeros(features)
+        return self
+
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """The codes, `(samples, components)`."""
+        check_is_fitted(self)
+        data = validate_data(self, X, dtype=_DTYPES, reset=False)
+        return (
+            _solve(self.solver_, self.device, data, self.mixing_.astype(data.dtype))
+            .value.cpu()
+            .numpy()
+        )
+
+
+class SparseCoder(_Coder):
     """Sparse codes on a fixed dictionary, so that `X` is about `transform(X) @ components_`.
 
     Args:
@@ -173,30 +210,85 @@ class SparseCoder(_Transformer):
             device,
         )
 
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Check the data against the dictionary; nothing is learned."""
-        features = validate_data(self, X, dtype=_DTYPES).shape[1]
-        atoms = (
-            np.eye(features)
-            if self.dictionary is None
-            else check_array(self.dictionary, dtype=_DTYPES, copy=True)
-        )
-        if atoms.shape[1] != features:
-            raise ValueError(f"X has {features} features, but the dictionary {atoms.shape[1]}")
+    def _make_solver(self) -> Solver:
         named = isinstance(self.solver, str)
-        self.solver_ = build_solver(str(self.solver), self.options or {}) if named else self.solver
-        if not isinstance(self.solver_, SparseSolver) or (self.options and not named):
+        solver = build_solver(str(self.solver), self.options or {}) if named else self.solver
+        if not isinstance(solver, SparseSolver) or (self.options and not named):
             raise ValueError("solver must be a sparse solver, or the name of one with its options")
-        self.components_, self.mixing_, self.mean_ = atoms, atoms.T, np.zeros(features)
+        return solver
+
+
+class NNLS(_Coder):
+    """`torchsep.NNLS`: the exact non-negative abundances of known spectra.
+
+    Args:
+        dictionary: The spectra, shape `(components, features)`; None is the identity.
+        penalty: As for the solver.
+        sum_to_one: As for the solver.
+        device: Where it computes.
+    """
+
+    def __init__(
+        self,
+        dictionary: ArrayLike | None = None,
+        *,
+        penalty: float = 0.0,
+        sum_to_one: bool = False,
+        device: str = "cpu",
+    ) -> None:
+        self.dictionary, self.device = dictionary, device
+        self.penalty, self.sum_to_one = penalty, sum_to_one
+
+    def _make_solver(self) -> Solver:
+        return nnls.NNLS(self.penalty, self.sum_to_one)
+
+
+class ArchetypalAnalysis(_Transformer):
+    """`torchsep.ArchetypalAnalysis` in the place of `NMF`; a pixel is a sample.
+
+    After `fit`, `components_` holds the spectra, and `transform` gives abundances by `NNLS`. The
+    solver is deterministic, so `random_state` is accepted and unused.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        restarts: int = 16,
+        sample: int = 3000,
+        max_iter: int = 3000,
+        tol: float | None = None,
+        device: str = "cpu",
+        random_state: object = None,
+    ) -> None:
+        self.n_components, self.restarts, self.sample = n_components, restarts, sample
+        self.max_iter, self.tol = max_iter, tol
+        self.device, self.random_state = device, random_state
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Find the spectra in `(samples, features)` data."""
+        data = validate_data(self, X, dtype=_DTYPES)
+        if data.sum() < archetypes.LEAST_NET_SHARE * np.abs(data).sum():
+            check_non_negative(data, "ArchetypalAnalysis")
+        solver = archetypes.ArchetypalAnalysis(**_solver_options(self))
+        if solver.n_components > min(data.shape):
+            raise ValueError(
+                f"n_components is {self.n_components}, but X has n_samples={len(data)} and "
+                f"n_features={data.shape[1]}"
+            )
+        solution = _solve(solver, self.device, data.T)
+        self.mixing_, self.n_iter_ = solution.mixing.cpu().numpy(), int(solution.iterations)
+        self.components_, self.mean_ = self.mixing_.T, np.zeros(data.shape[1])
         return self
 
     def transform(self, X: ArrayLike) -> np.ndarray:
-        """The codes, `(samples, components)`."""
+        """The abundances, `(samples, components)`."""
         check_is_fitted(self)
         data = validate_data(self, X, dtype=_DTYPES, reset=False)
-        assert isinstance(self.solver_, Solver)
-        return (
-            _solve(self.solver_, self.device, data, self.mixing_.astype(data.dtype))
-            .value.cpu()
-            .numpy()
-        )
+        solution = _solve(nnls.NNLS(), self.device, data, self.mixing_.astype(data.dtype))
+        return solution.value.cpu().numpy()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = True
+        return tags

@@ -4,9 +4,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from scipy.io import loadmat
 
 from benchmarks.harness import data_dir
+from benchmarks.spectra_problems import usgs
 from torchsep.training.batches import MixtureBatch, SparseBatch
 from train import baseline, markdown
 from train.scoring import Scorer, batches, classical
@@ -124,7 +124,7 @@ def _changed_batches(name, changes):
         return batches(name, "test", 4, **changes)
     if (folder := data_dir()) is None:
         return None
-    spectra = loadmat(folder / "hyperspectral/USGS_1995_Library.mat")["datalib"][:, 3:]
+    spectra = usgs(folder).numpy()
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "usgs.npy")
         np.save(path, spectra / np.linalg.norm(spectra, axis=0))

@@ -1,8 +1,14 @@
 """Scoring a solver on a config's data, as its card and the tests do."""
 
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
 import torch
 
 from benchmarks.harness import data_dir
+from benchmarks.spectra_problems import USGS_HALF, usgs
 from torchsep import training
 from torchsep.io import registry
 from torchsep.io.configs import read_config
@@ -15,9 +21,19 @@ def data_folder():
 
 
 def local_arguments(name):
-    """The config's data arguments that name a folder, which lies among the public data."""
+    """The config's data arguments that name a folder or a file of the public data."""
     arguments = read_config(name)["data"]["init_args"]
+    if "dictionary" in arguments:
+        return {"dictionary": str(Path(_training_library().name, "library.npy"))}
     return {"folder": str(data_folder() / arguments["folder"])} if "folder" in arguments else {}
+
+
+@cache
+def _training_library():
+    """A folder with the first half of the USGS library; the second half is for testing."""
+    folder = tempfile.TemporaryDirectory()
+    np.save(Path(folder.name, "library.npy"), usgs(data_folder())[:, :USGS_HALF].numpy())
+    return folder
 
 
 def batches(name, split, count=None, **changes):

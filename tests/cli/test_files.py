@@ -108,7 +108,41 @@ def test_the_real_cube_takes_a_library_of_other_wavelengths(torchsep, data_dir):
     x = np.array(spectral.open_image(folder / cube).open_memmap())
     x = x[..., np.array(spectral.open_image(folder / cube).metadata["bbl"]) > 0]
     fit = np.array(spectral.open_image("out/sources.hdr").open_memmap()) @ mixing().T
-    assert np.linalg.norm(fit - x) < 0.15 * np.linalg.norm(x)
+    assert np.linalg.norm(fit - x) < 0.1 * np.linalg.norm(x)
+    assert report()["method"] == "NNLS"
+    # The library's zeros in the bands of water vapour must not bleed into the bands beside them.
+    assert (mixing()[100:] > 0.2 * mixing()[100:].mean(0)).all()
+
+
+def test_the_real_cube_is_unmixed_blind_by_archetypes(torchsep, data_dir):
+    cube = data_dir / "recordings/emit20250324t221005_jpl_unmix_ex.hdr"
+    assert "guessed that there are" in torchsep(f"separate {cube} --out out --plot")
+    assert (report()["method"], report()["status"]) == ("ArchetypalAnalysis", "converged")
+    image, shares = spectral.open_image(cube), spectral.open_image("out/sources.hdr").open_memmap()
+    x = np.array(image.open_memmap())[..., np.array(image.metadata["bbl"]) > 0]
+    assert np.linalg.norm(shares @ mixing().T - x) < 0.05 * np.linalg.norm(x)
+    assert min(shares.min(), mixing().min()) >= 0
+
+
+def test_an_array_of_spectra_keeps_its_default_and_gets_a_hint(torchsep):
+    random = np.random.default_rng(0)
+    spectra = np.exp(-20 * (np.linspace(0, 1, 24)[:, None] - [0.1, 0.5, 0.9]) ** 2)
+    shares = random.dirichlet([0.2] * 3, 300).T
+    np.save("a.npy", spectra @ shares)
+    np.savetxt("A.csv", spectra, delimiter=",", header="a,$b^^$,c", comments="")
+    assert "--method nnls is usually better" in torchsep("separate a.npy --mixing A.csv --out out")
+    assert report()["method"] == "lstsq"
+    for choice in ("--method nnls --option sum_to_one=true", "--weights unmix-spectra"):
+        printed = torchsep(f"separate a.npy --mixing A.csv --out out --force --plot {choice}")
+        assert "usually better" not in printed
+        np.testing.assert_allclose(np.load("out/sources.npy").sum(0), 1)
+    printed = torchsep("separate a.npy --out out --force --method archetypes --plot")
+    assert "guessed that there are 3" in printed
+    np.testing.assert_allclose(mixing() @ np.load("out/sources.npy"), spectra @ shares, atol=0.02)
+    torchsep("separate a.npy --out new --method nnls", error="needs --mixing")
+    torchsep("separate a.npy --out new --method archetypes --mixing A.csv", error="is blind")
+    np.save("b.npy", 100 + random.normal(size=(12, 500)) + 5 * random.normal(size=500))
+    assert "spectra" not in torchsep("separate b.npy --out new --sources 2")
 
 
 def test_a_cube_with_fewer_pixels_than_bands_needs_the_number_of_sources(torchsep, data_dir):
@@ -125,6 +159,7 @@ def test_the_real_lsm_image_has_its_28_wavelengths(torchsep, data_dir):
     (path,) = data_dir.glob("recordings/*.lsm")
     assert "28 channels" in torchsep(f"separate {path} --sources 3 --out out")
     assert report()["channel_names"][::27] == ["423", "693"]
+    assert report()["method"] == "ArchetypalAnalysis"
     assert tifffile.imread("out/sources.ome.tif").shape == (3, 256, 256)
 
 

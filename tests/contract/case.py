@@ -32,7 +32,8 @@ class Case:
 
     `prevented` names what torch itself does not allow this solver; docs/models.md lists the same.
     `prior` makes the solver's prior, which is the same at every call. `idle` names the knobs that
-    a few steps on an easy problem do not use. `waits` counts the calls of `eigh` before the steps.
+    a few steps on an easy problem do not use. `waits` counts the calls of `eigh` before the steps,
+    and `reads` the waits for the device in a classical step.
     """
 
     solver: type
@@ -43,6 +44,7 @@ class Case:
     prior: Callable | None = None
     idle: tuple[str, ...] = ()
     waits: int = 0
+    reads: int = 1
 
     def build(self, **options):
         if self.prior is not None:

@@ -39,6 +39,11 @@ def data_of(case, arguments):
     return arguments[case.family.data[0]]
 
 
+def tracked(case, arguments):
+    """With a gradient for the data, so that even a solver without parameters has one."""
+    return with_data(case, arguments, data_of(case, arguments).clone().requires_grad_())
+
+
 def unrolled(case, layers=3, **options):
     """An unrolled solver whose values have moved off the classical ones, as after training."""
     net = case.build().unroll(layers, **options).to(DEVICE)

@@ -49,10 +49,21 @@ def silence_and_one_source(arguments):
     return torch.stack([0 * x[0], mixing[:, :1, None] * x[1, :1], x[2]]), mixing
 
 
+def draw_shares(batch_shape):
+    spectra = 0.2 + torch.rand(16, 20, dtype=torch.float64)
+    shares = (4 * torch.randn(*batch_shape, 20, dtype=torch.float64)).softmax(-1)
+    return shares @ spectra.T + 0.02 * torch.randn(*batch_shape, 16), spectra
+
+
 ts.register(OnSpectrograms)
 SPECTROGRAMS = replace(family(), draw=draw_spectrograms, awkward=silence_and_one_source)
 WIDE, TALL, FEW = family(), family(n=30, m=12), family(n=6, m=8)
 COMPLEX, NONNEGATIVE = family(dtype=torch.complex128), family(nonnegative=True)
+SHARES = replace(
+    family(),
+    draw=draw_shares,
+    rescale=lambda arguments, factor: (tuple(factor * part for part in arguments), 1),
+)
 
 CASES = [
     Case(ts.EMMAP, WIDE),
@@ -83,4 +94,8 @@ CASES = [
         prior=ts.priors.SpectrogramNet,
     ),
     Case(Box, TALL),
+    Case(ts.NNLS, NONNEGATIVE, reads=2),
+    Case(ts.NNLS, SHARES, {"sum_to_one": True}, reads=2),
+    Case(ts.SUnSAL, SHARES, waits=1),
+    Case(ts.SUnSAL, SHARES, {"tol": 1e-3}, prior=ts.priors.ShareNet, waits=1),
 ]

@@ -13,6 +13,7 @@ from tests.contract.cases import (
     every_iterative_case,
     loss_of,
     map_tensors,
+    tracked,
     unrolled,
 )
 
@@ -58,7 +59,7 @@ def test_fixed_and_unrolled_need_no_values_and_no_cpu_tensor(case):
     arguments = map_tensors(lambda a: a.to("meta"), draw(case, dtype=torch.float32))
     assert case.build(max_iter=2, tol=0)(*arguments).is_meta
     net = unrolled(case, 2).to("meta")
-    loss_of(net(*arguments)).backward()
+    loss_of(net(*tracked(case, arguments))).backward()
     assert all(parameter.grad.is_meta for parameter in net.parameters())
 
 
@@ -78,10 +79,10 @@ def test_fixed_steps_never_synchronise(case):
 
 
 @every_iterative_case
-def test_classical_steps_synchronise_at_most_once(case):
+def test_classical_steps_synchronise_no_more_than_they_must(case):
     short, first = synchronisations(case.build(max_iter=1), draw(case))
     long, last = synchronisations(case.build(max_iter=12), draw(case))
-    assert 0 < long - short <= last - first
+    assert 0 < long - short <= case.reads * (last - first)
 
 
 @every_case

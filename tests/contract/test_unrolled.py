@@ -9,19 +9,30 @@ import torch
 
 import torchsep as ts
 from tests.contract.cases import (
+    CASES,
     DEVICE,
     assert_near,
     data_of,
     draw,
     every_iterative_case,
     loss_of,
+    tracked,
     unrolled,
 )
 
-pytestmark = every_iterative_case
 GENERATED = ("ISTA-NeighbourShrinkage-relative_penalty=0.05",)
+# Tracing takes seconds a case, and generating code up to a minute. `make test-compile` does it all.
+EVERYTHING = bool(os.environ.get("TORCHSEP_GENERATE_ALL"))
+LAST_OF_EACH = {case.solver: case for case in CASES if case.iterative}.values()
+TRACED = [
+    case
+    for case in CASES
+    if case.iterative and (EVERYTHING or case in LAST_OF_EACH or str(case) in GENERATED)
+]
+traced_cases = pytest.mark.parametrize("case", TRACED, ids=str)
 
 
+@every_iterative_case
 def test_untrained_equals_fixed(case):
     solver = case.build()
     net = solver.unroll(layers=4)
@@ -33,25 +44,29 @@ def test_untrained_equals_fixed(case):
     assert_near(net(*draw(case)), fixed.value, 1e-10)
 
 
+@every_iterative_case
 def test_every_parameter_gets_a_gradient(case):
     net = unrolled(case, 4)
-    loss_of(net(*draw(case))).backward()
+    loss_of(net(*tracked(case, draw(case)))).backward()
     unmoved = {name for name, parameter in net.named_parameters() if not parameter.grad.any()}
     assert unmoved <= {f"schedule.{knob}" for knob in case.idle}
 
 
+@every_iterative_case
 def test_checkpointing_keeps_the_gradients(case):
     if "checkpoint" in case.prevented:
         with pytest.raises(ValueError, match="checkpoint=True"):
             unrolled(case, checkpoint=True)
         return
-    plain, recomputed = unrolled(case), unrolled(case, checkpoint=True)
-    for net in (plain, recomputed):
-        loss_of(net(*draw(case))).backward()
-    for expected, actual in zip(plain.parameters(), recomputed.parameters(), strict=True):
-        torch.testing.assert_close(actual.grad, expected.grad)
+    arguments = tracked(case, draw(case))
+    expected, actual = (
+        torch.autograd.grad(loss_of(net(*arguments)), [data_of(case, arguments), *net.parameters()])
+        for net in (unrolled(case), unrolled(case, checkpoint=True))
+    )
+    torch.testing.assert_close(actual, expected)
 
 
+@every_iterative_case
 def test_copies_agree(case, tmp_path):
     net, arguments = unrolled(case), draw(case)
     restored = case.build().unroll(3).to(DEVICE)
@@ -83,15 +98,16 @@ def as_model(case):
     return Model(unrolled(case, 2), arguments), arguments[-sum(map(torch.is_tensor, arguments)) :]
 
 
+@traced_cases
 def test_compiles_to_one_graph(case):
     model, tensors = as_model(case)
     torch.compiler.reset()
-    # Generating code takes up to a minute a case, so `make test-compile` does it for the rest.
-    generated = str(case) in GENERATED or os.environ.get("TORCHSEP_GENERATE_ALL")
+    generated = EVERYTHING or str(case) in GENERATED
     compiled = torch.compile(model, fullgraph=True, backend="inductor" if generated else "eager")
     assert_near(compiled(*tensors), model(*tensors), 1e-9)
 
 
+@traced_cases
 def test_exports(case):
     if "export" in case.prevented:
         pytest.skip("torch.export cannot trace a second derivative by torch.func")
@@ -100,6 +116,7 @@ def test_exports(case):
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@every_iterative_case
 def test_half_precision_in_gives_half_precision_out(case, dtype):
     if data_of(case, draw(case)).is_complex():
         pytest.skip("torch has no usable half-precision complex dtype")

@@ -28,7 +28,14 @@ def test_every_checkpoint_has_a_config_a_card_and_a_target():
     assert (
         set(ts.list_pretrained())
         == set(CARDS)
-        == {*TARGETS, "speech-panned", "speech-room", "vamp-clustered"}
+        == {
+            *TARGETS,
+            "image-general",
+            "speech-panned",
+            "speech-room",
+            "unmix-spectra",
+            "vamp-clustered",
+        }
     )
     with pytest.raises(ValueError, match="emmap-spiky"):
         ts.pretrained("emmap")
@@ -73,7 +80,6 @@ def test_speech_panned_matches_its_card(blind, data_dir):
     assert measured == pytest.approx(figures("speech-panned", "Trained network")[blind], abs=0.15)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the weights gain 5.9 dB")
 @pytest.mark.parametrize("blind", [False, True])
 def test_speech_panned_gains_6_db(blind, data_dir):
     measured, default = speech_panned_and_default(blind)

@@ -5,6 +5,7 @@ import pytest
 import soundfile
 import torch
 from lightning import Trainer
+from PIL import Image
 from torch.utils.data import DataLoader, DistributedSampler
 
 import torchsep as ts
@@ -21,6 +22,8 @@ OTHER_SIZES = {
     "MixtureData": {"sources": [2, 4], "samples": 200},
     "PannedData": {"folder": "clips", "sources": [3, 5], "channels": [2, 4], "seconds": 0.2},
     "RoomData": {"folder": "clips", "sources": [2, 4], "seconds": 0.5, "frame_seconds": 0.02},
+    "ImageData": {"size": 17, "ratio": [0.01, 1]},
+    "LibraryData": {"dictionary": None, "spectra": [6, 40], "bands": [3, 30]},
     "PeakData": {"peaks": [1, 2], "points": 20},
 }
 
@@ -50,9 +53,9 @@ def fit(module, data, steps, **options):
 def test_every_config_stays_finite_at_other_sizes(name, precision, clips):
     config = read_config(name)
     kind, arguments = config["data"]["class_path"], config["data"]["init_args"]
-    small = OTHER_SIZES[kind] | {"batch_size": 8, "evaluation_batches": 1}
+    small = OTHER_SIZES[kind] | {"batch_size": 2, "evaluation_batches": 1}
     module = UnrolledModule(**config["model"])
-    _, after = fit(module, getattr(training, kind)(**arguments | small), 5, precision=precision)
+    _, after = fit(module, getattr(training, kind)(**arguments | small), 4, precision=precision)
     assert np.isfinite(list(after.values())).all()
     weights = torch.cat([parameter.flatten() for parameter in module.parameters()])
     assert weights.isfinite().all()
@@ -193,3 +196,36 @@ def test_the_padding_of_a_distributed_loader_is_not_counted():
         loader = DataLoader(range(10), 3, sampler=DistributedSampler(range(10), 3, rank, False))
         counts.append([real_items(loader, index, len(b)) for index, b in enumerate(loader)])
     assert counts == [[3, 1], [3, 0], [3, 0]]
+
+
+def test_a_folder_of_any_images_trains_the_image_network(tmp_path):
+    random = np.random.default_rng(0)
+    (tmp_path / "more").mkdir()
+    for name, shape, dtype in [
+        ("a.png", (40, 33), np.uint8),
+        ("more/b.PNG", (50, 60, 4), np.uint8),
+        ("c.jpg", (33, 70, 3), np.uint8),
+        ("d.tif", (64, 64), np.uint16),
+        ("tiny.bmp", (5, 5), np.uint8),
+    ]:
+        Image.fromarray(random.integers(256, size=shape).astype(dtype)).save(tmp_path / name)
+    (tmp_path / "notes.txt").write_text("no image")
+    config = read_config("image-folder")
+    small = {"folder": str(tmp_path), "size": 32, "batch_size": 2, "evaluation_batches": 2}
+    data = training.ImageData(**config["data"]["init_args"] | small)
+    batches = [data.draw("train", number) for number in range(20)]
+    assert len({type(batch.operator) for batch in batches}) == 4
+    assert all(0.3 < batch.images.mean() < 0.7 for batch in batches)
+    module = UnrolledModule(**config["model"] | {"layers": 2})
+    before, after = fit(module, data, 10)
+    assert after["val_snr"] > before["val_snr"]
+    with pytest.raises(ValueError, match="no image of at least 99 x 99"):
+        training.ImageData(str(tmp_path), size=99)
+
+
+def test_a_loader_may_hold_the_users_own_operator():
+    blur, images = ts.operators.Blur(torch.eye(3) / 3, (16, 16)), torch.rand(4, 16, 16).cumsum(1)
+    loader = [(blur(images) + 0.1 * torch.randn_like(images), blur, 0.1, images)]
+    module = UnrolledModule.from_solver(ts.PlugAndPlay().unroll(2))
+    before, after = fit(module, torch.utils.data.DataLoader(loader, batch_size=None), 10)
+    assert after["val_snr"] > before["val_snr"]

@@ -1,5 +1,6 @@
 """Drawing signals and images, without a screen."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +42,38 @@ def draw_sources(path: Path, sources: np.ndarray, duration: float, unit: str) ->
             panel.set_ylabel(f"source {number}")
     if not pictures:
         panels[-1].set_xlabel(unit)
+    figure.savefig(path, format="png", dpi=110)
+
+
+def draw_abundances(
+    path: Path,
+    abundances: np.ndarray,
+    spectra: np.ndarray,
+    wavelengths: Sequence[float],
+    names: Sequence[str],
+) -> None:
+    """Each source's map, or course, beside its spectrum; of a large library, the most abundant."""
+    totals = np.nansum(abundances.reshape(len(abundances), -1), 1) * np.linalg.norm(spectra, axis=0)
+    shown = np.sort(np.argsort(-totals, kind="stable")[:_MOST_PANELS])
+    figure = Figure(figsize=(8, 0.5 + 2.2 * len(shown)), layout="constrained")
+    rows = figure.subplots(len(shown), 2, squeeze=False, width_ratios=(2, 3))
+    bands = np.array(wavelengths or range(1, len(spectra) + 1), float)
+    # The line breaks where bands were left out.
+    steps = np.abs(np.diff(bands))
+    gaps = 1 + np.flatnonzero(steps > 3 * np.median(steps))
+    for (left, right), source in zip(rows, shown, strict=True):
+        values = abundances[source]
+        if values.ndim > 1:
+            plane = np.fmax.reduce(values.reshape(-1, *values.shape[-2:]))
+            step = max(1, max(plane.shape) // 600)
+            figure.colorbar(left.imshow(plane[::step, ::step], vmin=0), ax=left)
+            left.set_axis_off()
+        else:
+            course = outline(values[None], len(values))[0]
+            left.plot(np.linspace(1, len(values), len(course)), course, linewidth=0.6)
+        left.set_title(names[source], fontsize=10, parse_math=False)
+        right.plot(*(np.insert(part, gaps, np.nan) for part in (bands, spectra[:, source])))
+    rows[-1, 1].set_xlabel("wavelength" if wavelengths else "band")
     figure.savefig(path, format="png", dpi=110)
 
 

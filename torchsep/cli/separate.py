@@ -13,6 +13,8 @@ METHODS = {
     "relative-newton": "RelativeNewtonICA",
     "nonnegative-ica": "NonNegativeICA",
     "iva": "IVA",
+    "archetypes": "ArchetypalAnalysis",
+    "nnls": "NNLS",
     "irls": "IRLS",
     "emmap": "EMMAP",
     "exhaustive-map": "ExhaustiveMAP",
@@ -34,8 +36,8 @@ def run(command: str, arguments: list[str]) -> None:
         parser.error("--sources must be at least 1")
     if options.option and METHODS.get(options.method) is None:
         parser.error("--option needs a --method that has a solver")
-    if options.method == "lstsq" and not options.mixing:
-        parser.error("--method lstsq needs --mixing")
+    if options.method in ("lstsq", "nnls") and not options.mixing:
+        parser.error(f"--method {options.method} needs --mixing")
     folder = options.out = Path(options.out).expanduser()
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"--out must name a folder, but {folder} is a file")
@@ -118,7 +120,7 @@ def _parser() -> Parser:
     )
     add("--keep-time", action="store_true", help="put a table's time column first in sources.csv")
     add("--device", default="cpu", help="cpu, cuda, cuda:1, ...")
-    add("--plot", action="store_true", help="draw the sources in sources.png")
+    add("--plot", action="store_true", help="draw the sources, and any spectra, in sources.png")
     add("--force", action="store_true", help="replace the output of an earlier run")
 
     add = parser.add_argument_group("for files that could be read in several ways").add_argument

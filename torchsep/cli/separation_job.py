@@ -3,11 +3,13 @@
 import json
 from argparse import Namespace
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsep.blind.archetypes import ArchetypalAnalysis
 from torchsep.blind.iva import IVA
 from torchsep.cli import progress, say
 from torchsep.cli.separation_output import write
@@ -17,9 +19,14 @@ from torchsep.io.common import Choices
 from torchsep.io.formats.sound import Sound
 from torchsep.io.inputs import Mixtures, read_mixtures
 from torchsep.io.shipped import load_named, pretrained
+from torchsep.signals import spectra
 from torchsep.signals.choosing import Plan, Request
 from torchsep.signals.recording import Recording
 from torchsep.signals.separation import estimated, plan_for
+from torchsep.sparse.nnls import NNLS
+
+# Stands for the number of archetypes until the data have been read.
+_UNCOUNTED = 1
 
 
 @torch.no_grad()
@@ -34,6 +41,7 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
     with ExitStack() as stack:
         with progress.waiting("reading"):
             mixtures, matrix = _read(options, notes, stack)
+        solver = _for_spectra(options, mixtures, solver, notes)
         request = _request(options, mixtures, matrix, solver, device)
         recording = Recording(mixtures.x, device)
         plan = plan_for(recording, request)
@@ -41,7 +49,8 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
         with progress.waiting("estimating the mixture"):
             separation = estimated(recording, plan, request)
         channels, count = recording.shape[0], separation.mixture.sources
-        if count < channels and matrix is None and not options.sources:
+        counted = options.sources or isinstance(solver, ArchetypalAnalysis)
+        if count < channels and matrix is None and not counted:
             notes.append(
                 f"the {channels} channels have rank {count}, so that is the number of sources"
             )
@@ -81,6 +90,28 @@ def _read(
     mixtures = read_mixtures(options.inputs, of_data._replace(channels=rows), notes, stack)
     matrix = read_matrix(mixtures.x.shape[0], notes)
     return mixtures, matrices.fitted(matrix, mixtures, options.mixing, notes)
+
+
+def _for_spectra(
+    options: Namespace, mixtures: Mixtures, solver: Solver | None, notes: list[str]
+) -> Solver | None:
+    """The default solver of the spectral formats, and the number of archetypes."""
+    x, open_choice = mixtures.x, not (options.method or options.weights)
+    if isinstance(x, Sound):
+        if isinstance(solver, ArchetypalAnalysis):
+            raise ValueError("archetypes are for non-negative spectra, not for sound")
+        return solver
+    spectral = mixtures.kind == "cube" or Path(options.inputs[0]).suffix.lower() == ".lsm"
+    if open_choice and spectral and options.transform in (None, "none"):
+        solver = NNLS() if options.mixing else ArchetypalAnalysis(_UNCOUNTED)
+    elif open_choice and spectra.look_like_spectra(x):
+        method = "nnls" if options.mixing else "archetypes"
+        notes.append(f"the data look like spectra, for which --method {method} is usually better")
+    stated = options.sources or options.weights or any("n_components=" in o for o in options.option)
+    if isinstance(solver, ArchetypalAnalysis) and not (stated or options.mixing or x.is_complex()):
+        solver.n_components = spectra.count_materials(x)
+        notes.append(f"guessed that there are {solver.n_components} materials; see --sources")
+    return solver
 
 
 def _request(
@@ -148,4 +179,6 @@ def _build(class_name: str | None, settings: list[str]) -> Solver | None:
 
     pairs = [setting.partition("=") for setting in settings]
     options = {name: value(text) for name, _, text in pairs}
+    if class_name == "ArchetypalAnalysis":
+        options.setdefault("n_components", _UNCOUNTED)
     return registry.build_solver(class_name, options) if class_name else None

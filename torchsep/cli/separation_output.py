@@ -15,6 +15,7 @@ from torchsep.cli import progress
 from torchsep.io import outputs, registry
 from torchsep.io.formats.sound import Sound
 from torchsep.io.inputs import Mixtures
+from torchsep.signals.choosing import SPECTRAL
 from torchsep.signals.separation import Separation
 
 
@@ -29,6 +30,7 @@ def write(
     x, mixture, outlines = mixtures.x, separation.mixture, []
     names = _distinct(names) or outputs.source_names(mixture.sources)
     in_room = isinstance(x, Sound) and separation.plan.room
+    spectral = isinstance(separation.plan.solver, SPECTRAL) and not isinstance(x, Sound)
     if options.plot:
         from torchsep.cli import figures
 
@@ -37,7 +39,7 @@ def write(
             for block in separation.blocks():
                 if not block.isfinite().all():
                     raise ValueError("the solver diverged on this input; try another --method")
-                if options.plot:
+                if options.plot and not spectral:
                     summarise = figures.spectrogram if in_room else figures.outline
                     outlines.append(summarise(block.cpu().numpy(), x.shape[1]))
                 bar.update(block.shape[1])
@@ -57,7 +59,12 @@ def write(
                 details = outputs.write_whole(folder, mixtures, sources, names, wishes)
         if mixture.mixing is not None:
             outputs.write_mixing(folder, mixture.mixing / gain, mixtures.names)
-        if options.plot:
+        if options.plot and spectral:
+            assert mixture.mixing is not None
+            abundances, spectra = outputs.in_place(mixtures, sources), mixture.mixing.cpu().numpy()
+            path = folder.file("sources.png")
+            figures.draw_abundances(path, abundances, spectra, mixtures.wavelengths, names)
+        elif options.plot:
             path, rate = folder.file("sources.png"), details.get("sample_rate")
             extent = (x.shape[1] / rate, "seconds") if rate else (x.shape[1], "samples")
             if in_room:

@@ -24,8 +24,10 @@ class Algorithm(NamedTuple):
         classical: Stop each item by its status, rather than after exactly `max_iter` steps.
         attach_gradient: None differentiates through the steps.
         fall_back: Gives the state to return for items that did not converge, instead of the last.
-        second_try: A status, and what turns the problem of the items that end in it into one to
-            solve instead.
+        second_try: A status, and what turns the problem and the value of the items that end in it
+            into a problem to solve instead.
+        unpack: Turns a chunk of the problem into what the other functions take, where that would be
+            too large for the whole batch.
     """
 
     max_iter: int
@@ -40,7 +42,8 @@ class Algorithm(NamedTuple):
     finish: Callable[[Any, Any], tuple[Tensor, ...]]
     item_bytes: Callable[[Any], int]
     fall_back: Callable[[Any], Any] | None = None
-    second_try: tuple[Status, Callable[[Any], Any]] | None = None
+    second_try: tuple[Status, Callable[[Any, Tensor], Any]] | None = None
+    unpack: Callable[[Any], Any] | None = None
 
 
 class Run(NamedTuple):
@@ -93,7 +96,7 @@ def _run_chunk(algorithm: Algorithm, problem: Any, history: bool) -> Run:
     if not len(failed := (run.status == status).nonzero()[:, 0]):
         return run
     once = algorithm._replace(second_try=None)
-    second = _run_chunk(once, change(take(problem, failed)), history)
+    second = _run_chunk(once, change(take(problem, failed), run.outputs[0][failed]), history)
     hopeless = len(failed) < len(diverged) and (second.status == Status.DIVERGED).all()
     return _replaced(run, failed, _detached(second) if hopeless else second)
 
@@ -118,6 +121,7 @@ def _replaced(run: Run, items: Tensor, by: Run) -> Run:
 
 def _run_items(algorithm: Algorithm, problem: Any, history: bool) -> Run:
     frames: list[Tensor] = []
+    problem = problem if algorithm.unpack is None else algorithm.unpack(problem)
     with torch.no_grad() if algorithm.attach_gradient else nullcontext():
         state = algorithm.start(problem)
         active = _ActiveItems(problem, state) if algorithm.classical else None

@@ -77,10 +77,10 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
         layers = checks.integer("layers", layers, least=1)
         if self.schedule is not None:
             raise ValueError("this solver is already unrolled; call unroll on a classical one")
-        if self._implicit:
-            raise ValueError("implicit=True gives the layers no gradient; unroll without it")
         net = copy.deepcopy(self)
         net.max_iter, net.tol = layers, 0.0
+        if net._implicit:
+            raise ValueError("implicit=True gives the layers no gradient; unroll without it")
         net._checkpoint = checks.flag("checkpoint", checkpoint)
         net._add_parameters(layers)
         shared = checks.flag("share_prior", share_prior)
@@ -201,6 +201,7 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             item_bytes=self._item_bytes,
             fall_back=self._fall_back,
             second_try=self._second_try(),
+            unpack=self._unpack,
         )
         run = loop.run(algorithm, problem, math.prod(batch_shape), device, history)
         outputs = [out.reshape((*batch_shape, *out.shape[1:])) for out in run.outputs]
@@ -214,11 +215,12 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             steps,
         )
 
-    # The rest is private. The first two are hooks that `loop.Algorithm` describes.
+    # The rest is private. The first three are hooks that `loop.Algorithm` describes.
 
     _fall_back: Any = None
+    _unpack: Any = None
 
-    def _second_try(self) -> tuple[Status, Callable[[Any], Any]] | None:
+    def _second_try(self) -> tuple[Status, Callable[[Any, Tensor], Any]] | None:
         return None
 
     @property

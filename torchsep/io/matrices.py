@@ -111,5 +111,7 @@ def _resampled(matrix: Matrix, wavelengths: list[float], path: str, notes: list[
             f"{want.max():g}; choose the bands that both have with --columns"
         )
     notes.append(f"{path}: resampled from its {len(have)} wavelengths to the data's {len(want)}")
-    order = np.argsort(have)
+    # Libraries fill the bands that they lack, such as those of water vapour, with zeros.
+    stated = matrix.values.any(1) | (matrix.values.shape[1] < 3) | (not matrix.values.any())
+    order = np.flatnonzero(stated)[np.argsort(have[stated])]
     return np.stack([np.interp(want, have[order], s[order]) for s in matrix.values.T], 1)

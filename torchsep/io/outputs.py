@@ -73,10 +73,7 @@ def write_whole(
     """For all but sound. Returns what the report should say about the files."""
     first, writer = mixtures.first, formats.module(mixtures.reader)
     assert first is not None
-    if first.missing is not None and first.missing.any():
-        valid, sources = sources, np.full((len(sources), *mixtures.shape), np.nan, sources.dtype)
-        sources[:, ~first.missing] = valid
-    sources = sources.reshape(len(sources), *mixtures.shape)
+    sources = in_place(mixtures, sources)
     if mixtures.kind == "image":
         return _write_images(folder, first, sources, names, wishes.stretch)
     if mixtures.kind == "array":
@@ -97,6 +94,16 @@ def write_whole(
         seconds = np.arange(sources.shape[1]) / first.rate
         write_table(folder.file("sources.csv"), sources.T, ["time", *names], seconds)
     return {"sample_rate": first.rate}
+
+
+def in_place(mixtures: Mixtures, sources: np.ndarray) -> np.ndarray:
+    """The sources in the shape of the input's channels, with NaN where it had no data."""
+    missing = None if mixtures.first is None else mixtures.first.missing
+    if missing is None or not missing.any():
+        return sources.reshape(len(sources), *mixtures.shape)
+    placed = np.full((len(sources), *mixtures.shape), np.nan, sources.dtype)
+    placed[:, ~missing] = sources
+    return placed
 
 
 def _write_images(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 import torchsep.priors as priors
+from torchsep.blind.archetypes import ArchetypalAnalysis
 from torchsep.blind.iva import IVA
 from torchsep.blind.nonnegative import NonNegativeICA
 from torchsep.blind.relative_newton import RelativeNewtonICA
@@ -24,6 +25,9 @@ from torchsep.sparse.exhaustive import ExhaustiveMAP
 from torchsep.sparse.iht import IHT
 from torchsep.sparse.irls import IRLS
 from torchsep.sparse.ista import ISTA
+from torchsep.sparse.nnls import NNLS
+from torchsep.sparse.plug_and_play import PlugAndPlay
+from torchsep.sparse.sunsal import SUnSAL
 from torchsep.sparse.vamp import VAMP
 
 Kind = TypeVar("Kind", bound=type[nn.Module])
@@ -32,7 +36,10 @@ _VERSION_1: tuple[type[nn.Module], ...] = (
     *(EMMAP, ExhaustiveMAP, IHT, IRLS, ISTA, VAMP, NonNegativeICA, RelativeNewtonICA),
     *(GaussNewton, GradientDescent, LevenbergMarquardt, Newton),
 )
-_LATER: tuple[type[nn.Module], ...] = (IVA, *(getattr(priors, name) for name in priors.__all__))
+_LATER: tuple[type[nn.Module], ...] = (
+    *(ArchetypalAnalysis, IVA, NNLS, PlugAndPlay, SUnSAL),
+    *(getattr(priors, name) for name in priors.__all__),
+)
 _OURS = {kind.__name__.lower(): kind for kind in _VERSION_1 + _LATER}
 # By "module:Name", which no class of ours can come to be called.
 _REGISTERED: dict[str, type[nn.Module]] = {}

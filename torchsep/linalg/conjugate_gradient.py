@@ -10,19 +10,32 @@ from torchsep.core.tensors import epsilon
 
 
 def conjugate_gradient(
-    product: Callable[[Tensor], Tensor], rhs: Tensor, steps: int, *, stop_early: bool = False
+    product: Callable[[Tensor], Tensor],
+    rhs: Tensor,
+    steps: int,
+    *,
+    stop_early: bool = False,
+    along: Tensor | None = None,
+    precision: float = 0.0,
 ) -> Tensor:
     """Approach the `z` with `product(z) = rhs`, from zero; both have shape `(batch, size)`.
 
     `product` must be symmetric and positive semi-definite. An item whose residual has reached
-    rounding level stands still, which keeps its gradient finite. `stop_early` leaves the loop
-    once all do, at the price of a host synchronisation per step.
+    rounding level, or `precision` times its first size, stands still, which keeps its gradient
+    finite. `stop_early` leaves the loop once all do, at the price of a host synchronisation per
+    step. With `along`, the start is the best multiple of that vector.
     """
     size = safe.rms(rhs.detach())
     residual = direction = rhs / size
     solution = torch.zeros_like(residual)
     energy = safe.energy(residual)
-    enough = energy.detach() * (8 * epsilon(rhs)) ** 2
+    enough = energy.detach() * max(8 * epsilon(rhs), precision) ** 2
+    if along is not None:
+        along = along / safe.rms(along.detach())
+        image = product(along)
+        length = safe.divide(safe.inner(along, residual), safe.inner(along, image))
+        solution, residual = length * along, residual - length * image
+        direction, energy = residual, safe.energy(residual)
     for step in range(steps):
         image = product(direction)
         curvature = safe.inner(direction, image)

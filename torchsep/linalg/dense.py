@@ -53,6 +53,13 @@ class Dense(LinearMap):
     def adjoint(self, data: Tensor) -> Tensor:
         return times(data, self.matrix.conj())
 
+    def closed_form(self, data: Tensor, ridge: Tensor) -> Tensor:
+        if self.rows > self.columns:
+            basis, square = self.compressed()
+            return square.closed_form(basis.adjoint(data), ridge)
+        spectrum = self.spectrum()
+        return spectrum.rotated.adjoint(spectrum.solve(spectrum.basis.adjoint(data), ridge))
+
     def derived(self, name: Any, compute: Callable[[], Derived]) -> Derived:
         if name not in self._memo:
             self._memo[name] = compute()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsep.core import safe
+from torchsep.core.batch import take
 from torchsep.core.tensors import real_dtype
 
 Derived = TypeVar("Derived")
@@ -27,7 +28,15 @@ class LinearMap:
         column_norms: The columns' norms, shape `(1, columns)`, where they are known.
         norm_bound: Gives `squared_norm` of the map with its columns divided by the argument, where
             there is a quicker way than power iteration.
+        closed_form: Gives `A^H inv(A A^H + ridge I) x` from `x` and a `(1 or batch, 1)` ridge,
+            where there is a quicker way than conjugate gradients.
+        select: Gives the map of some of the items, if each has its own.
+        unitary: The adjoint is the inverse.
     """
+
+    closed_form: Callable[[Tensor, Tensor], Tensor] | None = None
+    unitary = False
+    _select: "Callable[[Tensor | slice], LinearMap] | None" = None
 
     def __init__(
         self,
@@ -37,10 +46,19 @@ class LinearMap:
         like: Tensor,
         column_norms: Tensor | None = None,
         norm_bound: Callable[[Tensor], Tensor] | None = None,
+        *,
+        closed_form: Callable[[Tensor, Tensor], Tensor] | None = None,
+        select: "Callable[[Tensor | slice], LinearMap] | None" = None,
+        unitary: bool = False,
     ) -> None:
         self._forward, self._adjoint, self._column_norms = forward, adjoint, column_norms
         self._norm_bound = norm_bound
         self.rows, self.columns, self.like = rows, like.shape[-1], like
+        self.closed_form, self._select, self.unitary = closed_form, select, unitary
+
+    def take_items(self, index: Tensor | slice) -> "LinearMap":
+        """The map of the items at `index`."""
+        return self if self._select is None else self._select(index)
 
     def apply(self, sources: Tensor) -> Tensor:
         """`A s` for each item."""
@@ -63,7 +81,7 @@ class LinearMap:
 
     def divided(self, norms: Tensor) -> "LinearMap":
         """This map with its columns divided by `norms`."""
-        bound = self._norm_bound
+        bound, select = self._norm_bound, self._select
         return LinearMap(
             lambda sources: self.apply(sources / norms),
             lambda data: self.adjoint(data) / norms,
@@ -71,6 +89,7 @@ class LinearMap:
             self.like,
             norms.new_ones(1, 1) if self._column_norms is None else self._column_norms / norms,
             None if bound is None else lambda further: bound(norms * further),
+            select=None if select is None else lambda at: select(at).divided(take(norms, at)),
         )
 
     def normalised(self) -> tuple["LinearMap", Tensor]:
@@ -102,6 +121,24 @@ class LinearMap:
             vector = self.adjoint(self.apply(vector / size))
             size = safe.rms(vector)
         return _POWER_MARGIN * size
+
+
+def composed(outer: LinearMap, inner: LinearMap) -> LinearMap:
+    """`outer` after `inner`. Beside a unitary map, the other keeps its closed form."""
+    first, second, closed_form = outer.closed_form, inner.closed_form, None
+    if inner.unitary and first is not None:
+        closed_form = lambda data, ridge: inner.adjoint(first(data, ridge))  # noqa: E731
+    elif outer.unitary and second is not None:
+        closed_form = lambda data, ridge: second(outer.adjoint(data), ridge)  # noqa: E731
+    return LinearMap(
+        lambda sources: outer.apply(inner.apply(sources)),
+        lambda data: inner.adjoint(outer.adjoint(data)),
+        outer.rows,
+        inner.like,
+        closed_form=closed_form,
+        select=lambda index: composed(outer.take_items(index), inner.take_items(index)),
+        unitary=outer.unitary and inner.unitary,
+    )
 
 
 def probe(like: Tensor, seed: int = 1) -> Tensor:

@@ -159,8 +159,8 @@ class LeastSquaresSolver(Solver[Problem, State]):
         """The `control` that shortens the next step."""
         raise NotImplementedError
 
-    def _second_try(self) -> tuple[Status, Callable[[Problem], Problem]]:
-        return Status.DIVERGED, _by_differences
+    def _second_try(self) -> tuple[Status, Callable[[Problem, Tensor], Problem]]:
+        return Status.DIVERGED, lambda problem, _: _by_differences(problem)
 
     def _status_at_start(self, problem: Problem, state: State) -> Tensor:
         status = self._status(problem, state, state)

@@ -1,4 +1,4 @@
-"""Linear operators that the sparse solvers take in place of a matrix."""
+"""Linear operators that the solvers take in place of a matrix."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks, safe
-from torchsep.core.tensors import TensorLike, as_floating, as_tensor
-from torchsep.linalg.maps import LinearMap, probe
+from torchsep.core.tensors import TensorLike, as_floating, as_tensor, real_dtype
+from torchsep.linalg.maps import LinearMap, composed, probe
+from torchsep.linalg.ridge import exact_ridge_solution
 
 _ADJOINT_TOLERANCE = 1e-2
 
@@ -28,7 +29,8 @@ class Operator(nn.Module):
     """A linear map given by two functions, so that no matrix is ever formed.
 
     `op(s)` applies it and `op.adjoint(x)` its adjoint, with any batch dimensions. Gradients reach
-    whatever the functions close over. `as_operator` and `Convolution` make the other kinds.
+    whatever the functions close over. `first @ second` applies `second`, then `first`.
+    `ts.operators` has ready-made ones.
 
     Args:
         forward: Maps `(batch, *source_shape)` to `(batch, *data_shape)`, the same map for every
@@ -54,7 +56,7 @@ class Operator(nn.Module):
     def forward(self, s: TensorLike) -> Tensor:
         """Apply the operator to sources."""
         (s,), _ = as_floating(s=s)
-        batch_shape = _leading("s", s, self._source_shape)
+        batch_shape = leading_shape("s", s, self._source_shape)
         x = self._forward(s.reshape(-1, *self._source_shape))
         return x.reshape(*batch_shape, *x.shape[1:])
 
@@ -63,10 +65,30 @@ class Operator(nn.Module):
         bound = self._bind(x, checked=False)
         return bound.map.adjoint(bound.x).reshape(*bound.batch_shape, *bound.source_shape)
 
-    def _bind(self, x: TensorLike, checked: bool) -> Bound:
-        """Fit the operator to the data `x`; `checked` allows checks that read values."""
-        (x,), precision = as_floating(x=x)
-        checks.dimensions("x", x)
+    def least_squares(self, x: TensorLike, ridge: float) -> Tensor:
+        """The `s` that minimises `|x - A s|^2 + ridge |s|^2`: `A^H inv(A A^H + ridge I) x`.
+
+        An operator without a closed form runs conjugate gradients until they reach rounding level.
+        """
+        ridge = checks.number("ridge", ridge, above=0)
+        bound = self._bind(x, checked=True)
+        checks.finite("x", bound.x)
+        shift = bound.x.new_full((1, 1), ridge, dtype=real_dtype(bound.x))
+        sources = exact_ridge_solution(bound.map, bound.x, shift)
+        return sources.reshape(*bound.batch_shape, *bound.source_shape)
+
+    def __matmul__(self, inner: "Operator") -> "Operator":
+        if not isinstance(inner, Operator):
+            raise TypeError(
+                f"@ joins two operators, not an operator and a {type(inner).__name__}; write "
+                "op(s) to apply it, or wrap a matrix in ts.as_operator"
+            )
+        return Composition(self, inner)
+
+    def _bind(self, x: TensorLike, checked: bool, name: str = "x") -> Bound:
+        """Fit the operator to data that errors call `name`; `checked` allows reading values."""
+        (x,), precision = as_floating(**{name: x})
+        checks.dimensions(name, x)
         source_shape = self._source_shape
         image = self._image_of_zero(x)
         if image.shape[0] != 1:
@@ -75,7 +97,7 @@ class Operator(nn.Module):
                 "dimension, and apply the same map to every item"
             )
         data_shape = tuple(image.shape[1:])
-        batch_shape = _leading("x", x, data_shape)
+        batch_shape = leading_shape(name, x, data_shape)
         if image.is_complex():
             x = x.to(torch.promote_types(x.dtype, torch.complex64))
         like = self._adjoint(x.new_zeros(1, *data_shape)).detach()
@@ -91,7 +113,7 @@ class Operator(nn.Module):
             like.reshape(1, -1),
         )
         if checked:
-            _check_adjoint(flat)
+            check_adjoint(flat)
         return Bound(flat, x.reshape(-1, flat.rows), batch_shape, source_shape, precision)
 
     def _image_of_zero(self, x: Tensor) -> Tensor:
@@ -116,19 +138,53 @@ class Operator(nn.Module):
         return tensor
 
 
-def bind_operator(operator: Operator, x: TensorLike, checked: bool) -> Bound:
+class Composition(Operator):
+    """What `outer @ inner` returns."""
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        super(Operator, self).__init__()
+        self.outer, self.inner = outer, inner
+
+    def forward(self, s: TensorLike) -> Tensor:
+        return self.outer(self.inner(s))
+
+    def _bind(self, x: TensorLike, checked: bool, name: str = "x") -> Bound:
+        outer = bind_operator(self.outer, x, checked, name)
+        between = (*outer.batch_shape, *outer.source_shape)
+        # Real entries of a matrix say nothing of its sources, which are complex if the data are.
+        like = outer.map.adjoint(torch.zeros_like(outer.x)).detach().reshape(between)
+        misfit = f"the operators do not fit: the one left of @ takes shape {outer.source_shape}"
+        try:
+            inner = bind_operator(self.inner, like, checked, "the data")
+        except ValueError as error:
+            raise ValueError(f"{misfit}, and for the one right of it, {error}") from None
+        if inner.batch_shape != outer.batch_shape:
+            raise ValueError(f"{misfit}, which is not one item's data for the one right of it")
+        if real_dtype(inner.x) != real_dtype(like) or inner.x.is_complex() != like.is_complex():
+            wider = outer.x.to(torch.promote_types(outer.x.dtype, inner.x.dtype))
+            if wider.dtype == outer.x.dtype:
+                raise TypeError(f"{misfit} and real values, but the one right of it gives complex")
+            return self._bind(as_tensor(name, x).to(wider), checked, name)
+        return outer._replace(map=composed(outer.map, inner.map), source_shape=inner.source_shape)
+
+
+def bind_operator(operator: Operator, x: TensorLike, checked: bool, name: str) -> Bound:
     """Fit any kind of operator to the data `x`."""
-    return operator._bind(x, checked)
+    return operator._bind(x, checked, name)
 
 
 def flattened(
     function: Callable[[Tensor], Tensor], shape: Sequence[int]
 ) -> Callable[[Tensor], Tensor]:
     """`function`, which takes items of `shape`, on flat batches."""
-    return lambda flat: function(flat.reshape(-1, *shape)).reshape(flat.shape[0], -1)
+    return lambda flat: _rows(function(flat.reshape(-1, *shape)))
 
 
-def _leading(name: str, tensor: Tensor, event: tuple[int, ...]) -> tuple[int, ...]:
+def _rows(items: Tensor) -> Tensor:
+    return items.reshape(items.shape[0], -1)
+
+
+def leading_shape(name: str, tensor: Tensor, event: tuple[int, ...]) -> tuple[int, ...]:
     split = tensor.ndim - len(event)
     if split < 0 or tensor.shape[split:] != event:
         raise ValueError(
@@ -139,7 +195,7 @@ def _leading(name: str, tensor: Tensor, event: tuple[int, ...]) -> tuple[int, ..
 
 
 @torch.no_grad()
-def _check_adjoint(flat: LinearMap) -> None:
+def check_adjoint(flat: LinearMap) -> None:
     sources = probe(flat.like)
     image = flat.apply(sources)
     checks.finite("the output of A's forward", image)
@@ -148,8 +204,10 @@ def _check_adjoint(flat: LinearMap) -> None:
     # The image itself reveals a wrong scale, and unrelated data a wrong structure.
     for data, spread in ((image, flat.rows), (probe(image, seed=2), flat.rows**0.5)):
         left, right = safe.inner(image, data), safe.inner(sources, flat.adjoint(data) / size)
-        if not (left - right).abs() <= _ADJOINT_TOLERANCE * spread * safe.rms(data):
+        wrong = ~((left - right).abs() <= _ADJOINT_TOLERANCE * spread * safe.rms(data))
+        if wrong.any():
+            left, right = ((side * size)[wrong][0] for side in (left, right))
             raise ValueError(
                 "A's adjoint does not match its forward map: <forward(s), x> = "
-                f"{float(left * size):.4g}, but <s, adjoint(x)> = {float(right * size):.4g}"
+                f"{float(left):.4g}, but <s, adjoint(x)> = {float(right):.4g}"
             )

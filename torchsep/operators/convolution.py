@@ -48,9 +48,9 @@ class Convolution(Operator):
         x = filters.synthesise(s.to(filters.dtype).reshape(-1, *filters.source_shape))
         return x.reshape(*filters.batch_shape, *filters.data_shape)
 
-    def _bind(self, x: TensorLike, checked: bool) -> Bound:
-        (x, kernels), precision = as_floating(x=x, kernels=self.kernels)
-        filters = _Filters("x", x, kernels, 0, self.padding)
+    def _bind(self, x: TensorLike, checked: bool, name: str = "x") -> Bound:
+        (x, kernels), precision = as_floating(**{name: x}, kernels=self.kernels)
+        filters = _Filters(name, x, kernels, 0, self.padding)
         if checked:
             checks.finite("kernels", kernels)
         positions = math.prod(filters.size)
@@ -66,6 +66,13 @@ class Convolution(Operator):
         )
         x = x.to(filters.dtype).reshape(-1, flat.rows)
         return Bound(flat, x, filters.batch_shape, filters.source_shape, precision)
+
+
+def fast_length(least: int) -> int:
+    """The first even length from `least` on with no prime factor above 5, for a quick FFT."""
+    # SciPy's next_fast_len would break a compiled graph.
+    odd = [3**threes * 5**fives for threes in range(6) for fives in range(4)]
+    return min(part * 2 ** max(1, ((least - 1) // part).bit_length()) for part in odd)
 
 
 class _Filters:
@@ -96,7 +103,7 @@ class _Filters:
                 raise ValueError(f"{name} is smaller than the kernels, which would wrap around")
             self.period = self.size
         else:
-            self.period = tuple(n + count for n, count in zip(self.size, taps, strict=True))
+            self.period = tuple(fast_length(n + k) for n, k in zip(self.size, taps, strict=True))
         if padding == "circular" or math.prod(taps) > _DIRECT_TAPS or self.dtype.is_complex:
             widths = [w for a in self.axes[::-1] for w in (0, self.period[a] - taps[a])]
             centred = functional.pad(self.kernels, widths).roll(

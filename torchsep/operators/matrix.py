@@ -10,6 +10,7 @@ from torchsep.core.batch import flatten_batch
 from torchsep.core.tensors import TensorLike, as_floating
 from torchsep.linalg.dense import Dense
 from torchsep.operators.base import Bound, Operator, bind_operator
+from torchsep.operators.physics import Physics, is_physics
 
 
 def as_operator(A: TensorLike | Operator) -> Operator:
@@ -20,26 +21,30 @@ def as_operator(A: TensorLike | Operator) -> Operator:
     needs a gradient, nothing is kept.
 
     Args:
-        A: A matrix `(n, m)` or a batch of them `(..., n, m)`. An operator is returned as it is.
+        A: A matrix `(n, m)` or a batch of them `(..., n, m)`. An operator is returned as it is,
+            and a linear physics of DeepInverse is wrapped.
     """
+    if is_physics(A):
+        return Physics(A)
     return A if isinstance(A, Operator) else MatrixOperator(A)
 
 
-def bind(A: TensorLike | Operator, x: TensorLike, checked: bool) -> Bound:
-    """Fit a matrix or an operator to the data `x`; `checked` allows checks that read values."""
-    if isinstance(A, Operator):
-        return bind_operator(A, x, checked)
-    (x, matrix), precision = as_floating(x=x, A=A)
-    checks.dimensions("x", x, "n")
+def bind(A: TensorLike | Operator, x: TensorLike, checked: bool, name: str = "x") -> Bound:
+    """Fit a matrix or an operator to data that errors call `name`; `checked` may read values."""
+    if isinstance(A, Operator) or is_physics(A):
+        return bind_operator(as_operator(A), x, checked, name)
+    (x, matrix), precision = as_floating(**{name: x}, A=A)
+    checks.dimensions(name, x, "n")
     checks.dimensions("A", matrix, "n", "m")
     rows, columns = matrix.shape[-2:]
     if x.shape[-1] != rows:
         transposed = x.shape[-1] == columns or (x.ndim > 1 and x.shape[-2] == rows)
         raise ValueError(
-            f"x has shape {tuple(x.shape)} and A {tuple(matrix.shape)}, but the last dimension of "
-            f"x must equal the {rows} rows of A" + ("; is one of them transposed?" * transposed)
+            f"{name} has shape {tuple(x.shape)} and A {tuple(matrix.shape)}, but the last "
+            f"dimension of {name} must equal the {rows} rows of A"
+            + ("; is one of them transposed?" * transposed)
         )
-    shape = checks.batch_shape(x=x.shape[:-1], A=matrix.shape[:-2])
+    shape = checks.batch_shape(**{name: x.shape[:-1]}, A=matrix.shape[:-2])
     if checked:
         checks.finite("A", matrix)
     if matrix.is_complex():
@@ -62,8 +67,8 @@ class MatrixOperator(Operator):
         bound = bind(self.matrix.mH, s, checked=False)
         return bound.map.adjoint(bound.x).reshape(*bound.batch_shape, -1)
 
-    def _bind(self, x: TensorLike, checked: bool) -> Bound:
-        bound = bind(self.matrix, x, checked)
+    def _bind(self, x: TensorLike, checked: bool, name: str = "x") -> Bound:
+        bound = bind(self.matrix, x, checked, name)
         matrix = bound.map.matrix  # type: ignore[attr-defined]
         if (
             (matrix.requires_grad and torch.is_grad_enabled())

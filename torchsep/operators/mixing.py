@@ -30,8 +30,8 @@ class Mixing(Operator):
     def forward(self, s: TensorLike) -> Tensor:
         return Mixing(self.matrix.mT, self.dimensions).adjoint(s)
 
-    def _bind(self, x: TensorLike, checked: bool) -> Bound:
-        (x, matrix), precision = as_floating(x=x, A=self.matrix)
+    def _bind(self, x: TensorLike, checked: bool, name: str = "x") -> Bound:
+        (x, matrix), precision = as_floating(**{name: x}, A=self.matrix)
         split = x.ndim - self.dimensions - 1
         batch, shape = tuple(x.shape[:split]), (matrix.shape[-1], *x.shape[split + 1 :])
         like = x.new_zeros(1, 1).expand(1, math.prod(shape))

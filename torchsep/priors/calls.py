@@ -60,11 +60,13 @@ def denoise(
     Args:
         prior: The denoiser.
         noisy: Flat sources `(batch, m)`, as the results are.
-        noise_std: Shape `(1 or batch, 1)`.
+        noise_std: Shape `(1 or batch, 1)`, or `(batch, m)` for a level per source.
         shape: The shape in which the prior sees one item: `system.source_shape`.
     """
-    shaped = noisy.reshape(-1, *shape)
-    result = call(prior, noisy, shaped, per_item(noise_std.expand(len(noisy), 1), shaped))
+    # DeepInverse's denoisers need a dimension of channels.
+    needs_channels = len(shape) == 2 and type(prior).__module__.startswith("deepinv.")
+    shaped = noisy.reshape(-1, *[1] * needs_channels, *shape)
+    result = call(prior, noisy, shaped, _shaped_level(noise_std, shaped))
     mean, variance = result if _is_pair(result) else (result, None)
     mean = _checked("estimate", mean, shaped).to(noisy.dtype).flatten(1)
     if variance is None:
@@ -78,6 +80,28 @@ def denoise(
             f"against its input's {tuple(shaped.shape)}"
         )
     return mean, variance.expand(shaped.shape).flatten(1)
+
+
+def first_memory(prior: Any, sources: Tensor, shape: Sequence[int]) -> tuple[Tensor, ...]:
+    """What a denoiser remembers before its first call on these flat sources; often nothing."""
+    if not hasattr(prior, "first_memory"):
+        return ()
+    return tuple(prior.first_memory(sources.reshape(-1, *shape)))
+
+
+def denoise_remembering(
+    prior: nn.Module,
+    noisy: Tensor,
+    noise_std: Tensor,
+    shape: Sequence[int],
+    memory: tuple[Tensor, ...],
+) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """As `denoise`, for a denoiser that may have a memory. Returns the estimate and the memory."""
+    if not memory:
+        return denoise(prior, noisy, noise_std, shape)[0], ()
+    shaped = noisy.reshape(-1, *shape)
+    estimate, memory = call(prior, noisy, shaped, _shaped_level(noise_std, shaped), memory)
+    return _checked("estimate", estimate, shaped).to(noisy.dtype).flatten(1), tuple(memory)
 
 
 def divergence(
@@ -100,6 +124,12 @@ def model_variance(prior: nn.Module, power: Tensor, sources: Tensor) -> Tensor:
     arguments = (power, sources) if getattr(prior, "needs_sources", False) else (power,)
     variance = _checked("variance", call(prior, power, *arguments), power).to(power.dtype)
     return torch.where(variance < 0, torch.nan, variance)
+
+
+def _shaped_level(noise_std: Tensor, shaped: Tensor) -> Tensor:
+    if noise_std.shape[-1] > 1:
+        return noise_std.reshape(shaped.shape)
+    return per_item(noise_std.expand(len(shaped), 1), shaped)
 
 
 def _is_pair(result: Any) -> bool:

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchsep.blind.archetypes import ArchetypalAnalysis
 from torchsep.blind.iva import apply_filters
 from torchsep.linalg.dense import times
 from torchsep.linalg.pseudo_inverse import pseudo_inverse
@@ -16,6 +17,7 @@ from torchsep.signals.choosing import Plan, sees_neighbours
 from torchsep.signals.estimating import Mixture
 from torchsep.signals.recording import Recording, Tally
 from torchsep.signals.transforms import Gradient
+from torchsep.sparse.nnls import NNLS
 
 # Counted over all channels.
 _BLOCK_VALUES = 2**20
@@ -32,6 +34,9 @@ def apply(x: Recording, plan: Plan, mixture: Mixture, tally: Tally) -> Iterator[
         separate, margin = partial(_filter, plan, mixture.filters), plan.transform.margin
     else:
         assert mixture.mixing is not None
+        if isinstance(plan.solver, ArchetypalAnalysis):
+            # The tally stays that of the archetypes, whose advice it is read with.
+            plan, tally = plan._replace(solver=NNLS()), Tally()
         separate = partial(_recover, plan, as_operator(mixture.mixing), mixture.mixing, tally)
         margin = plan.transform.margin
         if sees_neighbours(plan.solver):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from torchsep.blind.archetypes import ArchetypalAnalysis
 from torchsep.blind.base import ICASolver
 from torchsep.blind.iva import IVA
 from torchsep.blind.nonnegative import NonNegativeICA
@@ -18,12 +19,17 @@ from torchsep.priors import PowerLaw, SoftThreshold, calls
 from torchsep.signals.transforms import STFT, Gradient, Identity, Transform
 from torchsep.sparse.base import SparseSolver
 from torchsep.sparse.irls import IRLS
+from torchsep.sparse.nnls import NNLS
+from torchsep.sparse.sunsal import SUnSAL
 from torchsep.sparse.vamp import VAMP
 
 _FRAME_SECONDS = 0.064
 _ROOM_FRAME_SECONDS, _LEAST_ROOM_FRAMES = 0.256, 12
 _USUAL_RATE = 16_000
 _PANNED_NETWORK, _ROOM_NETWORK = "speech-panned", "speech-room"
+_BLIND = (ICASolver, IVA, ArchetypalAnalysis)
+# They take the data as spectra, and give abundances.
+SPECTRAL = (ArchetypalAnalysis, NNLS, SUnSAL)
 
 
 class Request(NamedTuple):
@@ -68,7 +74,7 @@ class Plan(NamedTuple):
 
 def may_be_room(shape: Sequence[int], request: Request) -> bool:
     """Whether it is worth listening for delays."""
-    undecided = request.room is None and not isinstance(request.solver, IVA)
+    undecided = request.room is None and not isinstance(request.solver, (IVA, *SPECTRAL))
     sound = len(shape) == 2 and shape[0] > 1 and request.transform in ("auto", "stft")
     return undecided and sound and request.mixing is None
 
@@ -92,8 +98,9 @@ def choose(shape: Sequence[int], request: Request, delays: bool = False) -> Plan
         solver = IRLS() if isinstance(transform, Identity) else IRLS(0.5, max_iter=8, tol=0)
     elif solver is None and mixing is None:
         solver = RelativeNewtonICA()
-    if isinstance(solver, NonNegativeICA) and not isinstance(transform, Identity):
-        raise ValueError("NonNegativeICA needs the signals as they are, with no transform")
+    if isinstance(solver, (NonNegativeICA, *SPECTRAL)) and not isinstance(transform, Identity):
+        name = type(solver).__name__
+        raise ValueError(f"{name} needs the signals as they are, with no transform")
     return Plan(transform, _with_components(solver, request), count, network, delays)
 
 
@@ -124,7 +131,7 @@ def _for_room(shape: Sequence[int], request: Request) -> Plan:
 
 
 def _with_components(solver: Solver | None, request: Request) -> Solver | None:
-    if isinstance(solver, ICASolver | IVA) and request.n_sources is not None:
+    if isinstance(solver, _BLIND) and request.n_sources is not None:
         solver = copy.copy(solver)
         solver.n_components = request.n_sources
     return solver
@@ -137,7 +144,7 @@ def usual_frame(rate: float | None) -> int:
 
 def sees_neighbours(solver: Solver | None) -> bool:
     """Whether the solver's prior should get all coefficients as one item, not each by itself."""
-    if solver is None or isinstance(solver, VAMP):  # it needs the entries of its matrix
+    if solver is None or isinstance(solver, VAMP | SUnSAL):  # they need a plain matrix
         return False
     return not any(calls.is_plain(prior_of(solver), kind) for kind in (PowerLaw, SoftThreshold))
 
@@ -151,7 +158,7 @@ def _transform(dimensions: int, request: Request) -> Transform:
     name = checks.choice("transform", request.transform, ("auto", "stft", "gradient", None))
     if name == "auto":
         name = "stft" if dimensions == 2 else "gradient"
-        name = None if isinstance(request.solver, NonNegativeICA) else name
+        name = None if isinstance(request.solver, (NonNegativeICA, *SPECTRAL)) else name
     if name != "stft":
         return Gradient() if name else Identity()
     if dimensions != 2:
@@ -166,13 +173,18 @@ def _transform(dimensions: int, request: Request) -> Transform:
 
 def _check(channels: int, request: Request) -> None:
     mixing, solver, n_sources = request.mixing, request.solver, request.n_sources
-    if not isinstance(solver, SparseSolver | ICASolver | IVA | None):
+    if not (solver is None or isinstance(solver, (SparseSolver, *_BLIND))):
         raise TypeError(f"solver must be a sparse or an ICA solver, not {type(solver).__name__}")
     if mixing is None:
+        if isinstance(solver, NNLS | SUnSAL):
+            raise ValueError(
+                f"{type(solver).__name__} needs the spectra as its mixing matrix; "
+                "ArchetypalAnalysis finds them blind"
+            )
         if channels < 2:
             raise ValueError("x has one channel; blind separation needs at least two")
         return
-    if isinstance(solver, ICASolver | IVA):
+    if isinstance(solver, _BLIND):
         raise ValueError(f"{type(solver).__name__} is blind, and takes no mixing matrix")
     if mixing.ndim != 2 or len(mixing) != channels:
         hint = "; is it transposed?" if mixing.shape[1:] == (channels,) else ""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.blind.archetypes import ArchetypalAnalysis
 from torchsep.blind.base import ICASolver
 from torchsep.blind.iva import IVA
 from torchsep.blind.mixing import estimate_mixing
@@ -50,6 +51,10 @@ def estimate(x: Recording, plan: Plan, request: Request, tally: Tally) -> Mixtur
     if isinstance(plan.solver, IVA):
         assert isinstance(plan.transform, STFT)
         return _of_room(x, plan.transform, plan.solver, request, tally)
+    if isinstance(plan.solver, ArchetypalAnalysis):
+        solution = plan.solver.solve(_coefficients(x, plan.transform))
+        tally.add(solution)
+        return Mixture(solution.mixing)
     if isinstance(plan.solver, ICASolver):
         mixture = _by_ica(x, plan.transform, plan.solver, tally)
         if request.rate is None or not isinstance(plan.transform, STFT):

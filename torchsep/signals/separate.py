@@ -9,7 +9,7 @@ from torchsep.blind.base import check_orientation
 from torchsep.core import checks
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, as_floating, full_precision, restore
-from torchsep.signals.choosing import Request
+from torchsep.signals.choosing import SPECTRAL, Request
 from torchsep.signals.recording import Recording
 from torchsep.signals.separation import estimated, plan_for
 
@@ -42,7 +42,7 @@ def separate(
         solver: A sparse or blind solver, classical or unrolled, to use instead of the above.
             `ISTA` and `IRLS` show a prior all the coefficients at once: for sound, the spectrograms
             `(sources, bins, frames)`. For voices, use `pretrained("speech-panned")`, or in a
-            room `pretrained("speech-room")`.
+            room `pretrained("speech-room")`. For spectra, use `NNLS` or `ArchetypalAnalysis`.
         n_sources: For blind separation; by default the rank of `x`.
         frame: The length of the STFT's window; by default about 64 ms, or 256 ms in a room.
             Without a `rate`, these are 1024 and 4096.
@@ -63,7 +63,8 @@ def separate(
         )
     for name, tensor in zip(named, (signals, *matrix), strict=True):
         checks.finite(name, tensor)
-    if signals.ndim == 2 and not (matrix and len(signals) in matrix[0].shape):
+    few_may_do = isinstance(solver, SPECTRAL) or (matrix and len(signals) in matrix[0].shape)
+    if signals.ndim == 2 and not few_may_do:
         check_orientation(signals)
     if n_sources is not None:
         n_sources = checks.integer("n_sources", n_sources, least=1)

@@ -92,10 +92,10 @@ class SparseSolver(Solver[Problem, State]):
                 checks.finite("x", bound.x.reshape(*bound.batch_shape, -1))
             failed = None
             if self._fixed and torch.is_grad_enabled():
-                bound, failed = _without_failures(bound)
+                bound, failed = without_failures(bound)
             system = self._normalise(bound)
             if start is not None:
-                guess = _read_start(start, bound, zero_sources(system), not self._fixed)
+                guess = read_start(start, bound, zero_sources(system), not self._fixed)
                 system = system._replace(start=guess / system.source_unit)
             run = self._iterate(
                 self._prepare(system), bound.batch_shape, bound.x.device, bound.precision, history
@@ -188,7 +188,7 @@ class SparseSolver(Solver[Problem, State]):
         return x.element_size() * (_LIVE_VECTORS * (A.rows + A.columns) + own)
 
 
-def _without_failures(bound: Bound) -> tuple[Bound, Tensor]:
+def without_failures(bound: Bound) -> tuple[Bound, Tensor]:
     x, failed = safe.without_failures(bound.x)
     if not isinstance(bound.map, Dense) or bound.map.shared:
         return bound._replace(x=x), failed
@@ -198,7 +198,7 @@ def _without_failures(bound: Bound) -> tuple[Bound, Tensor]:
     return bound._replace(x=x, map=Dense(matrix)), failed | spoiled
 
 
-def _read_start(start: TensorLike, bound: Bound, like: Tensor, checked: bool) -> Tensor:
+def read_start(start: TensorLike, bound: Bound, like: Tensor, checked: bool) -> Tensor:
     """The user's guess, as flat sources with the dtype and device of `like`."""
     guess, shape = as_tensor("start", start), (*bound.batch_shape, *bound.source_shape)
     sizes = zip(guess.shape[::-1], shape[::-1], strict=False)

@@ -89,10 +89,10 @@ class IterativeSpikySolver(SpikySolver[Problem, State]):
     def _usable(self, correlation: Tensor) -> Tensor:
         return correlation
 
-    def _second_try(self) -> tuple[Status, Callable[[Any], Any]] | None:
+    def _second_try(self) -> tuple[Status, Callable[[Any, Tensor], Any]] | None:
         if self.source_std is not None or not self._favours_zero:
             return None
-        return Status.STALLED, self._with_unit_columns
+        return Status.STALLED, lambda problem, _: self._with_unit_columns(problem)
 
     def _with_unit_columns(self, problem: Any) -> Problem:
         system = problem.system

@@ -2,6 +2,8 @@
 
 from torchsep.training.checkpoints import AtomicCheckpointIO, load_checkpoint
 from torchsep.training.example_data import ExampleData
+from torchsep.training.image_data import ImageData
+from torchsep.training.library_data import LibraryData
 from torchsep.training.mixture_data import MixtureData
 from torchsep.training.module import UnrolledModule
 from torchsep.training.panned_data import PannedData
@@ -12,6 +14,8 @@ from torchsep.training.sparse_data import SparseData
 __all__ = [
     "AtomicCheckpointIO",
     "ExampleData",
+    "ImageData",
+    "LibraryData",
     "MixtureData",
     "PannedData",
     "PeakData",

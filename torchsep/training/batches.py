@@ -16,15 +16,18 @@ from torchsep.core.solution import Solution
 from torchsep.core.solver import Solver
 from torchsep.metrics.functions import leakage
 from torchsep.nonlinear.base import LeastSquaresSolver
+from torchsep.operators.base import Operator
 from torchsep.operators.mixing import Mixing
 from torchsep.signals.transforms import STFT
 from torchsep.sparse.base import SparseSolver
+from torchsep.sparse.plug_and_play import PlugAndPlay
 
 # For each metric that judges a batch, by name, what it is updated with. The first is the main one.
 Comparisons = dict[str, tuple[Tensor, Tensor]]
 
 # A source counts as at least this share of its mixture's mean source, so a pause is no failure.
 _LEAST_POWER = 0.02
+_LEAST_PIXEL_ERROR = 0.009
 
 
 def make_metrics() -> dict[str, Metric]:
@@ -125,6 +128,25 @@ class RoomBatch(NamedTuple):
         return {"si_sdr": (solution.value, self.sources)}
 
 
+class ImageBatch(NamedTuple):
+    """`y` is `operator(images)`, plus white noise of `noise_std`."""
+
+    y: Tensor
+    operator: Operator
+    noise_std: float
+    images: Tensor
+
+    def solve(self, solver: Solver, history: bool = False) -> Solution:
+        return solver.solve(self.y, self.operator, self.noise_std, history=history)
+
+    def errors(self, value: Tensor) -> Tensor:
+        """The mean squared errors, with a floor so that nearly flat crops do not count most."""
+        return (value - self.images).square().mean((-2, -1)) + _LEAST_PIXEL_ERROR**2
+
+    def compared(self, solution: Solution) -> Comparisons:
+        return dict.fromkeys(("snr", "nmse"), (solution.value.flatten(1), self.images.flatten(1)))
+
+
 class PeakBatch(NamedTuple):
     """`y (batch, points)` is `clean` plus noise, to be fitted by `peaks` from `start`."""
 
@@ -179,13 +201,14 @@ class TupleBatch(NamedTuple):
         return dict.fromkeys(("nmse", "snr"), (flat[0], flat[1]))
 
 
-Batch = SparseBatch | MixtureBatch | SoundBatch | RoomBatch | PeakBatch | TupleBatch
+Batch = SparseBatch | MixtureBatch | SoundBatch | RoomBatch | ImageBatch | PeakBatch | TupleBatch
 
 # The batches of our data modules that each family takes.
 _KINDS: dict[type, tuple[type, ...]] = {
     SparseSolver: (SparseBatch, SoundBatch),
     ICASolver: (MixtureBatch,),
     IVA: (RoomBatch,),
+    PlugAndPlay: (ImageBatch,),
     LeastSquaresSolver: (PeakBatch,),
 }
 

@@ -84,13 +84,7 @@ class SparseData(DrawnData):
             raise ValueError('condition applies to matrix="gaussian" only')
         self._fixed_matrix = None
         if dictionary is not None:
-            notes: list[str] = []
-            choices = Choices(variable, decimal=checks.choice("decimal", decimal, (None, ".", ",")))
-            self._fixed_matrix = to_training_dtype(
-                torch.from_numpy(read_matrix(dictionary, choices, notes).values)
-            )
-            for note in notes:
-                warnings.warn(note, stacklevel=2)
+            self._fixed_matrix = read_dictionary(dictionary, variable, decimal)
         elif not checks.flag("fresh_matrix", fresh_matrix):
             self._fixed_matrix = self._draw_matrix(Random([len(SPLITS)], torch.device("cpu")))
 
@@ -120,15 +114,24 @@ class SparseData(DrawnData):
         if self.condition is not None:
             A = random.conditioned(*shape, condition=random.log_uniform(ends=self.condition))
             return A / (safe.rms(A.flatten()) * shape[0] ** 0.5)
-        A = random.normal(*shape) if self.matrix == "gaussian" else _spectra(random, *shape)
+        A = random.normal(*shape) if self.matrix == "gaussian" else smooth_spectra(random, *shape)
         return A / A.norm(dim=0)
+
+
+def read_dictionary(path: str, variable: str | None = None, decimal: str | None = None) -> Tensor:
+    notes: list[str] = []
+    choices = Choices(variable, decimal=checks.choice("decimal", decimal, (None, ".", ",")))
+    matrix = to_training_dtype(torch.from_numpy(read_matrix(path, choices, notes).values))
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    return matrix
 
 
 def to_training_dtype(values: Tensor) -> Tensor:
     return values.to(torch.complex64 if values.is_complex() else torch.float32)
 
 
-def _spectra(random: Random, bands: int, count: int) -> Tensor:
+def smooth_spectra(random: Random, bands: int, count: int) -> Tensor:
     """Each column is a continuum, plus bumps from one band to a tenth of the range wide."""
     shape = (_BUMPS_PER_SPECTRUM, 1, count)
     offsets = torch.linspace(0, 1, bands, device=random.device)[:, None] - random.uniform(*shape)

@@ -1,0 +1,1 @@
+"""Non-negative least squares, which both the sparse and the blind solvers use."""

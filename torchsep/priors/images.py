@@ -1,0 +1,60 @@
+"""What the priors on images share: one layout for every kind of image."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+_MOST_COLOURS = 4
+
+
+def as_planes(images: Tensor) -> Tensor:
+    """Real planes `(batch, parts, channels, height, width)`; a complex image has two parts.
+
+    A signal is one row. An image that looks like `(height, width, colours)` is taken as that.
+    """
+    if _colours_last(images.shape):
+        images = images.movedim(-1, 1)
+    size = images.shape[-2:] if images.ndim > 2 else (1, images.shape[1])
+    planes = images.reshape(len(images), -1, *size)
+    return torch.stack([planes.real, planes.imag], 1) if planes.is_complex() else planes[:, None]
+
+
+def as_images(planes: Tensor, shape: Sequence[int]) -> Tensor:
+    """Undo `as_planes` for images `(batch, ...)` of that shape."""
+    images = torch.complex(*planes.unbind(1)) if planes.shape[1] == 2 else planes[:, 0]
+    return (images.movedim(1, -1) if _colours_last(shape) else images).reshape(-1, *shape[1:])
+
+
+def level_of(noise_std: Tensor | float, planes: Tensor) -> Tensor:
+    """One positive noise level per item, shaped to broadcast against `planes`."""
+    level = torch.as_tensor(noise_std, dtype=planes.dtype, device=planes.device)
+    level = level.reshape(len(level) if level.ndim else 1, -1).mean(1).reshape(-1, 1, 1, 1, 1)
+    return level.clamp(min=torch.finfo(planes.dtype).tiny ** 0.25)
+
+
+def cosine_basis(size: int, like: Tensor) -> Tensor:
+    """The orthogonal DCT matrix, with a frequency in each row."""
+    steps = torch.arange(size, dtype=like.dtype, device=like.device)
+    waves = (steps[:, None] * (steps + 0.5) * (math.pi / size)).cos()
+    return waves / waves.norm(dim=1, keepdim=True)
+
+
+def decorrelated(planes: Tensor, inverse: bool = False) -> Tensor:
+    """Colours become their mean and their differences, which hold far less detail."""
+    if planes.shape[2] == 1:
+        return planes
+    basis = cosine_basis(planes.shape[2], planes)
+    return ((basis.mT if inverse else basis) @ planes.flatten(3)).reshape(planes.shape)
+
+
+def mirrored(planes: Tensor, axis: int, before: int, after: int) -> Tensor:
+    """Extend an axis by reflection, however short it is."""
+    size = planes.shape[axis]
+    places = torch.arange(-before, size + after, device=planes.device) % (2 * size)
+    return planes.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
+
+
+def _colours_last(shape: Sequence[int]) -> bool:
+    return len(shape) == 4 and shape[3] <= _MOST_COLOURS < shape[1]

@@ -1,0 +1,83 @@
+"""Exact non-negative least squares."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsep.core import checks, loop
+from torchsep.core.solution import Solution
+from torchsep.core.tensors import TensorLike, as_floating, full_precision
+from torchsep.linalg.nonnegative.active_set import ActiveSet
+from torchsep.linalg.nonnegative.problem import Given
+from torchsep.linalg.weights import read_weights
+from torchsep.operators.base import Operator
+from torchsep.operators.matrix import bind
+from torchsep.sparse.base import SparseSolver, System, read_start, without_failures
+
+
+class NNLS(ActiveSet, SparseSolver):
+    r"""Minimise `|x - A s|^2 / 2 + penalty * sum(s)` over `s >= 0`, exactly.
+
+    This is Lawson and Hanson's active-set method (1974, chapter 23). At the minimum on the set `P`
+    of positive sources, the column with the steepest slope `g = A^T (x - A s) - penalty` joins it.
+    Each step then goes towards the set's minimum, and drops a source that reaches zero on the way:
+
+        s_P <- s_P + length * inv(A_P^T A_P) g_P
+
+    An item has converged when no slope outside the set is positive. A column enters at most once
+    between two new lows of the cost, so it cannot cycle. It computes in float64, and repeats the
+    end with QR factors where the Gram matrix is ill-conditioned. The gradient is the exact implicit
+    one. `x` has shape `(..., n)`, `A` has `(..., n, m)`, and the answer `(..., m)`.
+
+    Args:
+        penalty: The weight of the l1 norm, in the units of `A^T x`.
+        sum_to_one: Each item's sources must add up to 1. The penalty then changes nothing.
+        max_iter: The most steps an item may take. It needs a few for each positive source.
+        tol: The largest slope that counts as zero, for unit columns and relative to the data. By
+            default it is the rounding error. With 0, exactly `max_iter` steps are taken.
+    """
+
+    def solve(  # type: ignore[override]
+        self,
+        x: TensorLike,
+        A: TensorLike | Operator,
+        *,
+        weight: TensorLike | None = None,
+        start: TensorLike | None = None,
+        history: bool = False,
+    ) -> Solution:
+        """Solve a batch.
+
+        Args:
+            x: Real observations, shape `(..., n)`.
+            A: A real matrix `(n, m)`, or a batch of them `(..., n, m)`.
+            weight: Multiplies each squared residual: shape `(n,)` or `(..., n)`, or a matrix as for
+                `lstsq`. An observation of weight 0 is ignored, even if it is NaN.
+            start: A guess of the sources, such as the answer to a similar problem.
+            history: Keep the sources after every step.
+        """
+        device = x.device if isinstance(x, Tensor) else getattr(A, "device", "cpu")
+        with full_precision(torch.device(device)):
+            bound, checked, weights = bind(A, x, not self._fixed), not self._fixed, None
+            shape = (*bound.batch_shape, self._entries(bound.map).columns)
+            if bound.x.is_complex():
+                raise TypeError("x and A must be real; stack their real and imaginary parts")
+            if weight is not None:
+                (weight, _), _ = as_floating(weight=weight, x=bound.x)
+                weights = read_weights(weight, bound.batch_shape, bound.x.shape[1:], checked)
+                bound = bound._replace(x=torch.where(weights.used, bound.x, 0.0))
+            if checked:
+                checks.finite("x", bound.x.reshape(*bound.batch_shape, -1))
+            else:
+                bound, failed = without_failures(bound)
+            like = bound.x[:, :1].expand(-1, shape[-1])
+            guess = None if start is None else read_start(start, bound, like, checked)
+            given = Given(bound.x, self._entries(bound.map).matrix, weights, guess)
+            run = self._iterate(given, bound.batch_shape, like.device, bound.precision, history)
+        if not checked:
+            run = loop.with_failures(run, failed.reshape(bound.batch_shape))
+        return Solution(run.outputs[0], run.status, run.iterations, run.history)
+
+    def _prepare(self, system: System) -> Any:
+        raise NotImplementedError("NNLS rescales its own problem, a chunk at a time")
