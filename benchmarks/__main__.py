@@ -16,6 +16,7 @@ NAMES = [
     "emmap_paper",
     "irls_slides",
     "sparse_choice",
+    "calibration",
     "priors",
     "convolutions",
     "imaging",

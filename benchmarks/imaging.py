@@ -13,7 +13,7 @@ from torchsep import operators
 
 # Set11 at 10% and 25%, from the papers' tables.
 PUBLISHED = {"ISTA-Net+, published": (26.58, 32.48), "COAST, published": (28.74, 33.98)}
-PEER_STEPS = 150
+PEER_STEPS = 200
 PEER_WEIGHTS = (3e-4, 1e-3, 3e-3, 1e-2)
 
 
@@ -35,7 +35,7 @@ def total_variation(deepinv, problem, weight):
 
 def peer_row(deepinv, suites):
     """Its weight is tuned for each problem on the first test image, which favours it."""
-    row, seconds = [], 0.0
+    row = []
     for problems in suites:
         weight = max(PEER_WEIGHTS, key=lambda w: total_variation(deepinv, problems[0], w))
         row.append(np.mean([total_variation(deepinv, problem, weight) for problem in problems]))

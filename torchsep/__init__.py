@@ -53,6 +53,8 @@ if TYPE_CHECKING:
     from torchsep.sparse.nnls import NNLS as NNLS
     from torchsep.sparse.plug_and_play import ImageSolution as ImageSolution
     from torchsep.sparse.plug_and_play import PlugAndPlay as PlugAndPlay
+    from torchsep.sparse.posterior import EMMAPSolution as EMMAPSolution
+    from torchsep.sparse.posterior import VAMPSolution as VAMPSolution
     from torchsep.sparse.sunsal import SUnSAL as SUnSAL
     from torchsep.sparse.vamp import VAMP as VAMP
 
@@ -74,6 +76,8 @@ _HOMES = {
     "PlugAndPlay": "sparse.plug_and_play",
     "NNLS": "sparse.nnls",
     "SUnSAL": "sparse.sunsal",
+    "EMMAPSolution": "sparse.posterior",
+    "VAMPSolution": "sparse.posterior",
     "VAMP": "sparse.vamp",
     "SparseCoding": "sparse.layer",
     "ArchetypalAnalysis": "blind.archetypes",

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.harness import data_dir
 from benchmarks.spectra_problems import usgs
 from torchsep.training.batches import MixtureBatch, SparseBatch
-from train import baseline, markdown
+from train import baseline, markdown, safety
 from train.scoring import Scorer, batches, classical
 
 _SMALL = {"observations": 30, "sources": 50, "activity": 0.25}
@@ -116,6 +116,7 @@ def card(name, net):
         f"{verdict} The classical solver {catching_up}.",
         "## Outside the training distribution",
         markdown.table(["Change", "Trained", "Tuned", "Untrained"], outside),
+        safety.section(name, net),
     )
 
 

@@ -35,10 +35,6 @@ def card(name, net):
         markdown.introduction(name, net),
         "The photographs are eleven that come with scikit-image, which gives them as CC0, as "
         "public domain or as having no known restrictions. All training images are grey.",
-        "## When to use it",
-        "Use it for photographs and scans, through any linear operator. Where the data nearly "
-        "determine a very clean image, as with a drawing, many more steps help more than learning "
-        "does; try `PlugAndPlay()` there too.",
         "## Results",
         "Mean PSNR in dB on the published test problems, none of whose images it trained on. "
         "`docs/benchmarks.md` describes them, and has the converged classical solver, other "

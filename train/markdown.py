@@ -4,6 +4,7 @@ import yaml
 
 from benchmarks.harness import hardware
 from torchsep.io.configs import read_config
+from train.advice import ADVICE
 
 LIBRISPEECH = (
     "Its clips are the first 7 s of one utterance by each of 251 speakers of LibriSpeech "
@@ -23,7 +24,7 @@ def table(header, rows):
 
 
 def introduction(name, net):
-    """The title, what the network is, and how it was trained."""
+    """The title, when to use the network, what it is, and how it was trained."""
     config = read_config(name)
     settings = yaml.safe_dump(
         {"model": config["model"], "data": config["data"]},
@@ -34,6 +35,7 @@ def introduction(name, net):
     size = sum(parameter.numel() for parameter in net.parameters())
     return join(
         f"# {name}",
+        ADVICE[name],
         f'`ts.pretrained("{name}")` is `{type(net).__name__}` unrolled to {net.max_iter} layers, '
         f"with {size:,} parameters. `python -m train.rebuild {name}` trains it and writes this "
         f"card. Hardware: {hardware()}.",

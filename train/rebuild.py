@@ -12,12 +12,21 @@ from pathlib import Path
 
 import torchsep as ts
 from torchsep.io.atomic import atomic_path
-from train import cards, image_general, speech_panned, speech_room, unmix_spectra, vamp_clustered
+from train import (
+    cards,
+    general,
+    image_general,
+    speech_panned,
+    speech_room,
+    unmix_spectra,
+    vamp_clustered,
+)
 from train.scoring import local_arguments
 
 CHECKPOINTS = Path(__file__).parents[1] / "checkpoints"
 # What writes each network's card.
-CARDS = dict.fromkeys(cards.OUTSIDE, cards.card) | {
+CARDS = dict.fromkeys(cards.OUTSIDE, cards.card) | dict.fromkeys(general.PROBLEMS, general.card)
+CARDS |= {
     module.NAME: module.card
     for module in (image_general, speech_panned, speech_room, unmix_spectra, vamp_clustered)
 }

@@ -61,10 +61,6 @@ def card(name, net):
     return markdown.join(
         markdown.introduction(name, net),
         f"The dictionary is the first {USGS_HALF} spectra of the US Geological Survey's library.",
-        "## When to use it",
-        "Use it for noisy pixels that mix a few spectra out of a hundred or more similar ones, "
-        "with shares that sum to one. The pixels and the library must be in the same units. For "
-        "clean data, a small library or unlike spectra, use `NNLS`.",
         "## Results",
         f"On {PIXELS:,} pixels of 5 spectra each, from the library's other {USGS_HALF}. Figures "
         "are the abundances' signal-to-error ratio in dB, pooled over the pixels; higher is better."

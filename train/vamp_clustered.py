@@ -4,7 +4,7 @@ import torch
 
 import torchsep as ts
 from torchsep.training import SparseData
-from train import baseline, markdown
+from train import baseline, markdown, safety
 from train.scoring import Scorer, batches, classical
 
 NAME = "vamp-clustered"
@@ -68,6 +68,7 @@ def card(name, net):
         "## Other problems",
         "Each changes the first problem above.",
         table(_OTHERS),
+        safety.section(name, net, problems({})),
     )
 
 

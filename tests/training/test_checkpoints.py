@@ -6,8 +6,8 @@ from functools import cache
 import pytest
 
 import torchsep as ts
-from benchmarks import room_problems
-from train import speech_panned, speech_room, vamp_clustered
+from benchmarks import image_problems, room_problems
+from train import general, grid, speech_panned, speech_room, unmix_spectra, vamp_clustered
 from train.rebuild import CARDS, CHECKPOINTS
 from train.scoring import Scorer, batches, classical
 
@@ -24,19 +24,11 @@ TARGETS = {
 }
 
 
-def test_every_checkpoint_has_a_config_a_card_and_a_target():
-    assert (
-        set(ts.list_pretrained())
-        == set(CARDS)
-        == {
-            *TARGETS,
-            "image-general",
-            "speech-panned",
-            "speech-room",
-            "unmix-spectra",
-            "vamp-clustered",
-        }
-    )
+def test_every_checkpoint_has_a_card_that_begins_with_when_to_use_it():
+    assert set(ts.list_pretrained()) == set(CARDS)
+    for name in CARDS:
+        card = (CHECKPOINTS / f"{name}.md").read_text(encoding="utf-8")
+        assert card.startswith(f"# {name}\n\nUse it ")
     with pytest.raises(ValueError, match="emmap-spiky"):
         ts.pretrained("emmap")
 
@@ -104,3 +96,58 @@ def test_speech_room_matches_its_card_and_beats_classical_iva(data_dir):
     assert learned.mean() == pytest.approx(figures("speech-room", "Trained network")[0], abs=0.3)
     assert learned.mean() > plain.mean() + 1
     assert min(plain.min(), learned.min()) > 3
+
+
+@pytest.mark.parametrize(
+    ("problem", "target"), list(zip(image_problems.NAMES, (27.3, 32.8, 37.8, 32.0), strict=True))
+)
+def test_image_general_matches_its_card_and_meets_its_target(problem, target, data_dir):
+    measured = image_problems.score(
+        ts.pretrained("image-general"), image_problems.published(data_dir, problem)
+    )
+    column = image_problems.NAMES.index(problem)
+    assert measured == pytest.approx(figures("image-general", "Trained network")[column], abs=0.03)
+    assert measured >= target
+
+
+@pytest.mark.parametrize("problem", ["2x downsampling", "Radon, 30 views, noise 0.2"])
+def test_image_general_keeps_up_on_operators_that_it_never_saw(problem):
+    problems = [image_problems.unseen()[problem]]
+    learned, plain = (
+        image_problems.score(s, problems)
+        for s in (ts.pretrained("image-general"), ts.PlugAndPlay())
+    )
+    assert learned > plain - 0.5
+
+
+@pytest.mark.parametrize("snr", [30, 40])
+def test_unmix_spectra_gains_1_db_on_unseen_spectra(snr, data_dir):
+    learned, exact = (
+        unmix_spectra.score(solver, unmix_spectra.unseen_library(), 5, snr)
+        for solver in (ts.pretrained("unmix-spectra"), ts.NNLS(sum_to_one=True))
+    )
+    column = unmix_spectra.SNRS.index(snr)
+    assert learned == pytest.approx(figures("unmix-spectra", "Trained network")[column], abs=0.1)
+    assert learned > exact + 1
+
+
+@pytest.mark.parametrize(
+    ("setting", "target"),
+    list(zip(general.PROBLEMS["alista-general"][1], (-44, -110, -22, -38, -36.5), strict=True)),
+    ids=str,
+)
+def test_alista_general_meets_its_targets(setting, target):
+    assert general.error(ts.pretrained("alista-general"), general.problems(*setting)) <= target
+
+
+def test_irls_general_is_as_good_as_irls_spiky_on_that_ones_problem():
+    test = general.problems(128, 256, 0.125, 30)
+    wide, narrow = (general.error(ts.pretrained(n), test) for n in ("irls-general", "irls-spiky"))
+    assert wide <= narrow
+
+
+@pytest.mark.parametrize("name", general.PROBLEMS)
+def test_a_general_network_is_never_much_worse_than_its_untrained_solver(name):
+    net, cells = ts.pretrained(name), list(grid.sparse_cells(grid.SIZES[:2]))
+    trained, plain = (grid.figures(s, cells) for s in (net, classical(name).unroll(net.max_iter)))
+    assert max(trained[cell] - plain[cell] for cell in plain) <= 0.5

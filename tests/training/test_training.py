@@ -24,6 +24,7 @@ OTHER_SIZES = {
     "RoomData": {"folder": "clips", "sources": [2, 4], "seconds": 0.5, "frame_seconds": 0.02},
     "ImageData": {"size": 17, "ratio": [0.01, 1]},
     "LibraryData": {"dictionary": None, "spectra": [6, 40], "bands": [3, 30]},
+    "VariedSparseData": {"sources": [2, 50], "ratio": [0.1, 2], "plain": 0.2},
     "PeakData": {"peaks": [1, 2], "points": 20},
 }
 

@@ -1,5 +1,6 @@
 """What the ICA solvers share: their call, the whitening, and the order of the sources."""
 
+import math
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from torchsep.blind.solution import ICASolution
 from torchsep.core import checks, loop, safe
+from torchsep.core.schedule import Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, as_floating, epsilon, full_precision
@@ -105,6 +107,11 @@ class ICASolver(Solver[Whitened, State]):
             offset = rest * (lacking & (rest.abs() > epsilon(x) ** 0.5 * offset.abs()))
             whitening = whitening._replace(mean=torch.zeros_like(offset))
         return Whitened(whitening.matrix @ (x - whitening.mean[..., None]), whitening, offset)
+
+    def _statistics(self, problem: Whitened, previous: State, state: State) -> list[Scalar]:
+        _, components, length = problem.z.shape
+        sizes = [math.log(components / 6), math.log(length / 2000) / 2]
+        return [*super()._statistics(problem, previous, state), *sizes]
 
     def _status_at_start(self, problem: Whitened, state: State) -> Tensor:
         needed = problem.whitening.live[:, -1 if self.n_components else 0]

@@ -187,7 +187,8 @@ class IVA(Solver[_Problem, _State]):
             wanted = getattr(prior, "needs_sources", False)
             sources = self._unscaled_sources(problem, rows) if wanted else variance
             variance = calls.model_variance(prior, variance, sources)
-        rows, moved = steering.sweep(problem.bins, rows, variance, layer["step"], layer["floor"])
+        step, floor = layer.like("step", rows[:, 0]), layer.like("floor", variance)
+        rows, moved = steering.sweep(problem.bins, rows, variance, step, floor)
         weights = seeding.bin_weights(moved)
         return _State(torch.view_as_real(rows), factors, (moved * weights).sum(1) / weights.sum())
 

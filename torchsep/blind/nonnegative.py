@@ -9,7 +9,7 @@ from torchsep.blind import rotations
 from torchsep.blind.base import ICASolver, Whitened
 from torchsep.core import checks, safe
 from torchsep.core.batch import choose
-from torchsep.core.schedule import Free, Knob, Layer, Positive
+from torchsep.core.schedule import Free, Knob, Layer, Positive, Scalar
 from torchsep.core.solution import Status
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
@@ -98,12 +98,24 @@ class NonNegativeICA(ICASolver[_State]):
         zero = torch.zeros_like(live[:, 0])
         return _State(rotation, torch.zeros_like(rotation), zero, zero + 1, zero + 1)
 
+    def _statistics(self, problem: Whitened, previous: _State, state: _State) -> list[Scalar]:
+        sources = state.rotation @ problem.z
+        below = rotations.negativity(sources, 0.0) / sources.shape[1]
+        return [
+            *super()._statistics(problem, previous, state),
+            (below + 1e-9).log() / 5 + 2,
+            (sources < 0).to(below.dtype).mean((1, 2)).sqrt(),
+            sources.mean((1, 2)),
+            state.backtracking,
+            state.age / (state.age + 2),
+        ]
+
     def _step(self, problem: Whitened, state: _State, layer: Layer) -> _State:
         live, mean = problem.whitening.live, problem.z.mean(2, keepdim=True)
         z, margin = problem.z - layer["softness"] * mean, -layer["softness"] * layer["depth"]
         ahead = state.rotation
         if self.momentum:
-            share = layer["momentum"] * state.age / (state.age + 2)
+            share = layer.like("momentum", state.age) * state.age / (state.age + 2)
             ahead = rotations.cayley(share[:, None, None] * state.velocity) @ ahead
         rotate = rotations.givens_sweep if self.method == "givens" else rotations.geodesic_step
         step = layer["step"] * state.backtracking[:, None, None]

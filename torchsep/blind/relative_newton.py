@@ -14,7 +14,7 @@ from torchsep.blind.densities import Density, LogCosh, Modulus
 from torchsep.blind.warm_up import orthogonal_step
 from torchsep.core import checks
 from torchsep.core.batch import choose, per_item
-from torchsep.core.schedule import Knob, Layer, Positive
+from torchsep.core.schedule import Knob, Layer, Positive, Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
@@ -147,6 +147,11 @@ class RelativeNewtonICA(ICASolver[_State]):
         point = _Point(unmixing, density, system, each)
         return _State(unmixing, point, Memory(pairs, pairs), progress)
 
+    def _statistics(self, problem: Whitened, previous: _State, state: _State) -> list[Scalar]:
+        progress = state.progress
+        error = progress.error.detach().nan_to_num(1, 1).clamp(1e-6, 10)
+        return [*super()._statistics(problem, previous, state), progress.length, error.log() / 5]
+
     def _step(self, problem: Whitened, state: _State, layer: Layer) -> _State:
         live = problem.whitening.live[..., None]
         warm_up = min(_WARM_UP, self.max_iter // 3) if self.warm_up is None else self.warm_up
@@ -166,7 +171,7 @@ class RelativeNewtonICA(ICASolver[_State]):
                 point.unmixing, newton.sources(point.unmixing, problem.z), live, point.density
             )
             size = min(self.block_size, live.shape[1])
-            unmixing = block_sweep(rows, size, step[:, None], layer["floor"])
+            unmixing = block_sweep(rows, size, step[:, None], layer.like("floor", step[:, None]))
             move = _move_between(point.unmixing, unmixing)
         density, same = self._next_density(point, move / step, live, layer)
         adapting = self.density == "adaptive" and layer.index < _ADAPTING_STEPS

@@ -33,7 +33,7 @@ class Algorithm(NamedTuple):
     max_iter: int
     classical: bool
     start: Callable[[Any], Any]
-    layer: Callable[[int, Tensor], Layer]
+    layer: Callable[[int, Any, Any, Any], Layer]
     step: Callable[[Any, Any, Layer], Any]
     status_at_start: Callable[[Any, Any], Tensor | None]
     status: Callable[[Any, Any, Any], Tensor]
@@ -127,14 +127,14 @@ def _run_items(algorithm: Algorithm, problem: Any, history: bool) -> Run:
         active = _ActiveItems(problem, state) if algorithm.classical else None
         if history and active:
             active.frame = algorithm.finish(problem, state)[0]
-        running = problem
+        running, previous = problem, state
         if active and (status := algorithm.status_at_start(problem, state)) is not None:
             running, state = active.retire(state, state, status, 0)
 
         for index in range(algorithm.max_iter):
             if active and active.empty:
                 break
-            previous, layer = state, algorithm.layer(index, state[0])
+            previous, layer = state, algorithm.layer(index, running, previous, state)
             state = algorithm.step(running, state, layer)
             if history:
                 value = algorithm.finish(running, state)[0]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchsep.core.batch import per_item
 from torchsep.core.tensors import real_dtype
 
 Scalar = float | Tensor
@@ -51,7 +52,8 @@ class Layer:
 
     Attributes:
         index: The number of the step, from 0.
-        values: All the knobs' values by name: numbers, or in an unrolled solver 0-d tensors.
+        values: All the knobs' values by name: numbers, or in an unrolled solver 0-d tensors. In an
+            adaptive one they hold a value per item, shaped to broadcast against the iterate.
         prior: The solver's prior, or this layer's own copy of it; None if it has none.
     """
 
@@ -64,6 +66,11 @@ class Layer:
 
     def __getitem__(self, name: str) -> Scalar:
         return self.values[name]
+
+    def like(self, name: str, other: Tensor) -> Scalar:
+        """A knob's value, shaped to broadcast against another tensor with the batch first."""
+        value = self.values[name]
+        return per_item(value, other) if isinstance(value, Tensor) and value.ndim else value
 
 
 class Schedule(nn.Module):
@@ -79,12 +86,18 @@ class Schedule(nn.Module):
         for name in names:
             self.register_parameter(name, nn.Parameter(torch.zeros(layers)))
 
-    def forward(self, knobs: Mapping[str, Knob], index: int, like: Tensor) -> dict[str, Tensor]:
+    def forward(
+        self, knobs: Mapping[str, Knob], index: int, like: Tensor, shifts: Tensor | None = None
+    ) -> dict[str, Tensor]:
+        """The values of one layer; `shifts (batch, knobs)` are added to its offsets."""
         if not knobs:
             return {}
         # Stacked, so that a knob that these steps do not use has a zero gradient, as DDP requires.
         offsets = torch.stack([getattr(self, name)[index] for name in knobs])
-        pairs = zip(knobs, offsets.to(like.device, real_dtype(like)).unbind(), strict=True)
+        offsets = offsets.to(like.device, real_dtype(like))
+        if shifts is not None:
+            offsets = (offsets + shifts).T.reshape(len(knobs), -1, *[1] * (like.ndim - 1))
+        pairs = zip(knobs, offsets.unbind(), strict=True)
         return {name: knobs[name].shifted(offset) for name, offset in pairs}
 
 

@@ -6,13 +6,15 @@ import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recomputed
 
-from torchsep.core import checks, loop
+from torchsep.core import checks, loop, safe
+from torchsep.core.controller import Controller, log_ratio
 from torchsep.core.options import constructor_arguments
 from torchsep.core.schedule import Knob, Layer, PerLayer, Scalar, Schedule
 from torchsep.core.solution import RUNNING, ConvergenceWarning, Solution, Status, count_statuses
@@ -46,10 +48,11 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
         self.max_iter = checks.integer("max_iter", max_iter, least=1)
         self.tol = None if tol is None else checks.number("tol", tol, least=0)
         self.schedule: Schedule | None = None
+        self.controller: Controller | None = None
         if not isinstance(prior, nn.Module | None):
             raise TypeError(f"prior must be an instance of nn.Module, not {prior!r}")
         self.prior = prior
-        self._checkpoint = False
+        self._checkpoint = self._adaptive = self._open_loop = False
         self._untracked = 0
 
     @abstractmethod
@@ -64,7 +67,14 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             warn_unconverged(self, count_statuses(solution.status), stacklevel=4)
         return solution.value
 
-    def unroll(self, layers: int, *, checkpoint: bool = False, share_prior: bool = True) -> Self:
+    def unroll(
+        self,
+        layers: int,
+        *,
+        checkpoint: bool = False,
+        share_prior: bool = True,
+        adaptive: bool = False,
+    ) -> Self:
         """Return a copy that takes `layers` steps, each with its own learnable values.
 
         Args:
@@ -73,6 +83,8 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
                 intermediate results.
             share_prior: All layers use one copy of the prior, `net.prior`. Otherwise each trains
                 its own, `net.prior[index]`.
+            adaptive: Add a small network, `net.controller`, that adjusts each layer's values for
+                each item, by statistics of that item's state. Untrained, it changes nothing.
         """
         layers = checks.integer("layers", layers, least=1)
         if self.schedule is not None:
@@ -82,14 +94,20 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
         if net._implicit:
             raise ValueError("implicit=True gives the layers no gradient; unroll without it")
         net._checkpoint = checks.flag("checkpoint", checkpoint)
+        net._adaptive = checks.flag("adaptive", adaptive)
         net._add_parameters(layers)
+        if adaptive and (knobs := len(net._knobs(0))):
+            net.controller = Controller(knobs, layers)
         shared = checks.flag("share_prior", share_prior)
         if not shared and net.prior is not None and net.prior.state_dict():
             net.prior = PerLayer(copy.deepcopy(net.prior) for _ in range(layers))
         return net
 
     def layer_values(self) -> dict[str, Tensor]:
-        """The step sizes, thresholds and so on that the steps use, each of shape `(max_iter,)`."""
+        """The step sizes, thresholds and so on that the steps use, each of shape `(max_iter,)`.
+
+        For an adaptive solver, these are the values before its controller adjusts them.
+        """
         like = torch.zeros((), dtype=torch.float64)
         with torch.no_grad():
             layers = [self._layer(index, like) for index in range(self.max_iter)]
@@ -143,6 +161,16 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
         """The value, then whatever else the solution needs; by default the iterate alone."""
         return (state[0],)  # type: ignore[index]
 
+    def _statistics(self, problem: Problem, previous: State, state: State) -> list[Scalar]:
+        """What an adaptive solver's controller sees before a step: up to 12 numbers per item.
+
+        Each is a number, or a tensor with one entry per item. They must have no units, be finite,
+        and lie within a few units of zero. Before the first step, `previous` is `state`. By default
+        there is one: the size of the iterate's last move.
+        """
+        before, now = (part[0].reshape(len(part[0]), -1) for part in (previous, state))  # type: ignore[index]
+        return [log_ratio(safe.energy(now - before), safe.energy(now))]
+
     def _item_bytes(self, problem: Problem) -> int:
         """Roughly the working memory of one item. Large batches are split into chunks by it."""
         return 0
@@ -191,7 +219,7 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             max_iter=self.max_iter,
             classical=not self._fixed,
             start=self._first_state,
-            layer=self._layer,
+            layer=self._next_layer,
             step=self._frugal_step if tracked else self._step,
             status_at_start=self._status_at_start,
             status=self._status,
@@ -249,11 +277,18 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             return recomputed(self._step, problem, state, layer, use_reentrant=False)
         return self._step(problem, state, layer)
 
-    def _layer(self, index: int, like: Tensor) -> Layer:
+    def _next_layer(self, index: int, problem: Problem, previous: State, state: Any) -> Layer:
+        if self.controller is None:
+            return self._layer(index, state[0])
+        with torch.no_grad() if self._open_loop else nullcontext():
+            statistics = self._statistics(problem, previous, state)
+        return self._layer(index, state[0], self.controller(statistics, index, state[0]))
+
+    def _layer(self, index: int, like: Tensor, shifts: Tensor | None = None) -> Layer:
         knobs, prior = self._knobs(index), prior_of(self, index)
         if self.schedule is None:
             return Layer(index, {name: knob.classical for name, knob in knobs.items()}, prior)
-        return Layer(index, self.schedule(knobs, index, like), prior)
+        return Layer(index, self.schedule(knobs, index, like, shifts), prior)
 
 
 def prior_of(solver: Solver, index: int = 0) -> nn.Module | None:
@@ -261,17 +296,21 @@ def prior_of(solver: Solver, index: int = 0) -> nn.Module | None:
     return solver.prior[index] if isinstance(solver.prior, PerLayer) else solver.prior
 
 
-def shortened(solver: Solver, layers: int, tracked: int | None = None) -> Solver:
-    """A view of an unrolled solver's first layers; gradients reach the last `tracked`."""
+def training_view(solver: Solver, layers: int, tracked: int | None = None) -> Solver:
+    """A view of an unrolled solver's first layers; gradients reach the last `tracked`.
+
+    They do not pass through a controller's statistics, where feedback makes them erratic.
+    """
     short = copy.copy(solver)
-    short.max_iter = layers
+    short.max_iter, short._open_loop = layers, True
     short._untracked = 0 if tracked is None else layers - tracked
     return short
 
 
 def unroll_arguments(solver: Solver) -> dict[str, Any]:
     """The keyword arguments with which `unroll` makes a solver like this one."""
-    return {"checkpoint": solver._checkpoint, "share_prior": not isinstance(solver.prior, PerLayer)}
+    shared = not isinstance(solver.prior, PerLayer)
+    return {"checkpoint": solver._checkpoint, "share_prior": shared, "adaptive": solver._adaptive}
 
 
 def complaint(solver: Solver, counts: Counter[Status]) -> str | None:

@@ -15,7 +15,7 @@ from torchsep.blind.iva import IVA
 from torchsep.blind.nonnegative import NonNegativeICA
 from torchsep.blind.relative_newton import RelativeNewtonICA
 from torchsep.core.options import constructor_arguments, note_arguments, passed_arguments
-from torchsep.core.solver import Solver
+from torchsep.core.solver import Solver, unroll_arguments
 from torchsep.nonlinear.gauss_newton import GaussNewton
 from torchsep.nonlinear.gradient_descent import GradientDescent
 from torchsep.nonlinear.levenberg_marquardt import LevenbergMarquardt
@@ -68,7 +68,8 @@ def register(kind: Kind) -> Kind:
 
 def format_version(solver: Solver) -> int:
     """The lowest version of the stored formats that holds this solver."""
-    return 1 if type(solver) in _VERSION_1 and solver.prior is None else 2
+    plain = solver.prior is None and not unroll_arguments(solver)["adaptive"]
+    return 1 if type(solver) in _VERSION_1 and plain else 2
 
 
 def describe(module: nn.Module, strict: bool = True) -> tuple[str, dict[str, Any]]:

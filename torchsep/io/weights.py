@@ -79,6 +79,7 @@ def _rebuild(metadata: dict[str, str], tensors: dict[str, Tensor]) -> Solver:
         # Sizes in the metadata allocate nothing until the file's tensors bear them out.
         with torch.device("meta"):
             options = {} if shared else {"share_prior": False}
+            options |= {"adaptive": True} if stored("adaptive", False) else {}
             solver = solver.unroll(layers, checkpoint=stored("checkpoint", False), **options)
     solver.load_state_dict(tensors, assign=True)
     for key in stored("evaluating", []):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsep.core import safe
-from torchsep.core.batch import take
+from torchsep.core.batch import per_item, take
 from torchsep.core.schedule import Scalar
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
@@ -67,6 +67,8 @@ class Positionwise(LinearMap):
         weights = weights / size
         gram = (outer @ weights).unflatten(1, (n, n))
         trace = outer[:, :: n + 1].sum(1, keepdim=True) @ weights
+        if isinstance(relative, Tensor):
+            relative = per_item(relative, trace)
         delta = trace * (relative / n + 8 * epsilon(trace))
         if isinstance(loading, Tensor):
             delta = delta + loading[..., None] / size

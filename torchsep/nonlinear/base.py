@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchsep.core import checks, loop, safe
 from torchsep.core.batch import choose, take
-from torchsep.core.schedule import Layer
+from torchsep.core.controller import log_ratio
+from torchsep.core.schedule import Layer, Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, epsilon, full_precision, restore
@@ -154,6 +155,18 @@ class LeastSquaresSolver(Solver[Problem, State]):
                 idle = idle.masked_fill(~smooth, torch.nan)
             least = torch.minimum(slope, state.least_slope)
         return State(params, linear, scales, control, least, idle)
+
+    def _statistics(self, problem: Problem, previous: State, state: State) -> list[Scalar]:
+        linear, before = state.linear, previous.linear
+        left = linear.length.square()
+        moved = safe.energy(linear.scaled(state.params - previous.params))[:, 0]
+        statistics = [
+            log_ratio(moved, left).clamp(max=3),
+            log_ratio(safe.energy(linear.triangle[:, -1])[:, 0], left),
+            log_ratio(left * (linear.unit / before.unit).square(), before.length.square()),
+            state.control.log().clamp(-15, 15) / 5,
+        ]
+        return [statistic.nan_to_num(0, 0, 0) for statistic in statistics]
 
     def _after_failure(self, control: Tensor) -> Tensor:
         """The `control` that shortens the next step."""

@@ -83,7 +83,7 @@ class LevenbergMarquardt(LeastSquaresSolver):
         metric = safe.divide(length, reach, 1.0).clamp(*_METRIC_RANGE)
         # A start of zero says nothing of a parameter's size.
         metric = torch.where(problem.start == 0, metric.clamp(max=1), metric)
-        strength = (layer["damping"] * state.control).sqrt()[:, None]
+        strength = (layer.like("damping", state.control) * state.control).sqrt()[:, None]
         if self._fixed:
             step = layer["step"] * linear.step(strength * metric)
         else:
@@ -96,11 +96,10 @@ class LevenbergMarquardt(LeastSquaresSolver):
             fall = linear.cost - problem.model.cost(trial, linear.unit) + state.cost_rounding()
             long = (metric * linear.scaled(move.abs()) > length).any(1)
             taken = fall >= torch.where(long, _ENOUGH_IF_LONG, _ENOUGH) * predicted
-        control = torch.where(
-            fall >= _GOOD * predicted, layer["down"] * state.control, state.control
-        )
+        down, up = (layer.like(name, state.control) for name in ("down", "up"))
+        control = torch.where(fall >= _GOOD * predicted, down * state.control, state.control)
         fair = taken & (fall >= _FAIR * predicted)
-        control = torch.where(fair, control, layer["up"] * state.control)
+        control = torch.where(fair, control, up * state.control)
         return Proposal(trial, taken, control.clamp(epsilon(control) ** 2, epsilon(control) ** -2))
 
     def _after_failure(self, control: Tensor) -> Tensor:

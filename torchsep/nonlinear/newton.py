@@ -32,12 +32,19 @@ class Newton(LineSearchSolver):
     `LevenbergMarquardt`.
     """
 
-    def unroll(self, layers: int, *, checkpoint: bool = False, share_prior: bool = True) -> Self:
+    def unroll(
+        self,
+        layers: int,
+        *,
+        checkpoint: bool = False,
+        share_prior: bool = True,
+        adaptive: bool = False,
+    ) -> Self:
         if checkpoint:
             raise ValueError(
                 "checkpoint=True cannot recompute Newton's Hessian: torch.func forbids it"
             )
-        return super().unroll(layers)
+        return super().unroll(layers, adaptive=adaptive)
 
     def _direction(self, problem: Problem, state: State, layer: Layer) -> Tensor:
         if problem.model.by_differences:

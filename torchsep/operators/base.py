@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks, safe
-from torchsep.core.tensors import TensorLike, as_floating, as_tensor, real_dtype
+from torchsep.core.tensors import TensorLike, as_floating, as_tensor, full_precision, real_dtype
 from torchsep.linalg.maps import LinearMap, composed, probe
 from torchsep.linalg.ridge import exact_ridge_solution
 
@@ -74,7 +74,8 @@ class Operator(nn.Module):
         bound = self._bind(x, checked=True)
         checks.finite("x", bound.x)
         shift = bound.x.new_full((1, 1), ridge, dtype=real_dtype(bound.x))
-        sources = exact_ridge_solution(bound.map, bound.x, shift)
+        with full_precision(shift.device):
+            sources = exact_ridge_solution(bound.map, bound.x, shift)
         return sources.reshape(*bound.batch_shape, *bound.source_shape)
 
     def __matmul__(self, inner: "Operator") -> "Operator":

@@ -34,7 +34,8 @@ class Blocks(ShapedOperator):
         held = self._keep("matrix", matrix, (None, None))
         checks.dimensions("matrix", held, "n", "pixels")
         rows, pixels = held.shape[-2:]
-        self.block = checks.integers("block", block or [math.isqrt(pixels)] * 2, least=1)
+        sides = [math.isqrt(pixels)] * 2 if block is None else block
+        self.block = checks.integers("block", sides, least=1)
         if len(self.block) != 2 or math.prod(self.block) != pixels:
             raise ValueError(
                 f"matrix has {pixels} columns, which is not the size of a block of shape "

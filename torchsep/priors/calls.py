@@ -64,7 +64,8 @@ def denoise(
         shape: The shape in which the prior sees one item: `system.source_shape`.
     """
     # DeepInverse's denoisers need a dimension of channels.
-    needs_channels = len(shape) == 2 and type(prior).__module__.startswith("deepinv.")
+    theirs = any(kind.__module__.startswith("deepinv.") for kind in type(prior).__mro__)
+    needs_channels = theirs and len(shape) == 2
     shaped = noisy.reshape(-1, *[1] * needs_channels, *shape)
     result = call(prior, noisy, shaped, _shaped_level(noise_std, shaped))
     mean, variance = result if _is_pair(result) else (result, None)

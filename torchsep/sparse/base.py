@@ -1,5 +1,6 @@
 """What the sparse solvers share: their call, and the units in which they work."""
 
+import math
 from abc import abstractmethod
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsep.core import checks, loop, safe
+from torchsep.core.schedule import Scalar
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, as_tensor, full_precision
@@ -104,7 +106,8 @@ class SparseSolver(Solver[Problem, State]):
             run = loop.with_failures(run, failed.reshape(bound.batch_shape))
         shape = (*bound.batch_shape, *bound.source_shape)
         steps = None if run.history is None else run.history.reshape(len(run.history), *shape)
-        return Solution(run.outputs[0].reshape(shape), run.status, run.iterations, steps)
+        plain = Solution(run.outputs[0].reshape(shape), run.status, run.iterations, steps)
+        return self._solution(plain, run.outputs[1:], system)
 
     @abstractmethod
     def _prepare(self, system: System) -> Problem:
@@ -125,7 +128,17 @@ class SparseSolver(Solver[Problem, State]):
         """The answer that a state stands for, in the system's units; by default its first field."""
         return state[0]
 
+    def _statistics(self, problem: Any, previous: State, state: State) -> list[Scalar]:
+        """The size of the last move, then two for the shape of `A`."""
+        rows, columns = problem[0].observations, problem[0].A.columns
+        shape = [math.log(min(max(2 * rows / columns, 0.2), 3)), min(5 / rows**0.5, 2)]
+        return [*super()._statistics(problem, previous, state), *shape]
+
     # The rest is private.
+
+    def _solution(self, plain: Solution, further: tuple[Tensor, ...], system: System) -> Solution:
+        """What `solve` returns, given the outputs of `_finish` beside the value."""
+        return plain
 
     @property
     def _compresses(self) -> bool:
@@ -236,6 +249,17 @@ def relative_change(move: Tensor, sources: Tensor) -> Tensor:
     """`|move| / |sources|` per item, at most 1; shape `(batch, 1)`."""
     moved, size = safe.energy(move), safe.energy(sources)
     return safe.divide(moved, torch.maximum(size, moved)).sqrt()
+
+
+def crowding(sources: Tensor, system: System) -> list[Scalar]:
+    """Statistics: the share of the observations that the sources use up, counted in two ways."""
+    power = safe.squared(sources)
+    power = safe.divide(power, power.sum(1, keepdim=True))
+    spread = (power + 1e-12).sqrt().sum(1, keepdim=True).square()
+    strong = 1 / (safe.energy(power) + 1 / power.shape[1] ** 2)
+    return [
+        0.5 * (count / system.observations).clamp(0.005, 4).log() + 1 for count in (spread, strong)
+    ]
 
 
 def check_sparsity(sparsity: int, A: LinearMap) -> int:

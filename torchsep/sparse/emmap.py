@@ -1,19 +1,25 @@
 """Iterative EM-MAP for noisy sparse component analysis."""
 
-from typing import ClassVar, NamedTuple
+import warnings
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.schedule import Bounded, Knob, Layer, Positive
-from torchsep.core.solution import RUNNING, Status
+from torchsep.core.solution import RUNNING, ConvergenceWarning, Solution, Status, count_statuses
+from torchsep.core.solver import warn_unconverged
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.conjugate_gradient import conjugate_gradient
 from torchsep.linalg.maps import LinearMap
 from torchsep.priors.spike_and_slab import degrees
 from torchsep.sparse.base import System, relative_change, sparse_part, zero_sources
+from torchsep.sparse.contradictions import contradictions
+from torchsep.sparse.posterior import EMMAPSolution
 from torchsep.sparse.spiky import Given, IterativeSpikySolver
+from torchsep.sparse.vamp import expected_error
 
 # Whitening lessens the crosstalk between atoms but colours the noise; this ridge balances the two.
 _WHITENING_RIDGE = 0.8
@@ -64,7 +70,8 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
     width `w` is annealed until every gate is 0 or 1. The working noise level is the residual's,
     so it anneals by itself. Data may be real or complex; `A` must be a matrix.
 
-    Shapes: `x (..., n)`, `A (n, m)` or `(..., n, m)`, result `(..., m)`.
+    Shapes: `x (..., n)`, `A (n, m)` or `(..., n, m)`, result `(..., m)`. `solve` gives an
+    `EMMAPSolution`, which states its own error. A call warns if the data contradict an option.
 
     Learnable per layer: `threshold` (`t`), `step` (of the ascent), `width`, its `annealing`
     factor within an M-step, `memory` of the last gates, and `overshoot` of the amplitudes.
@@ -96,6 +103,20 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
         tol: float | None = None,
     ) -> None:
         super().__init__(activity, source_std, noise_std, max_iter, tol)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        solution = self.solve(*args, **kwargs)
+        if not self._fixed:
+            warn_unconverged(self, count_statuses(solution.status), stacklevel=4)
+            for message in getattr(solution, "contradictions", ()):
+                warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        return solution.value
+
+    def _solution(self, plain: Solution, further: tuple[Tensor, ...], system: System) -> Solution:
+        options = self.activity, self.source_std, self.noise_std
+        found = () if self._fixed else contradictions(system, plain.value, *options)
+        report = plain.value, plain.status, plain.iterations, plain.history
+        return EMMAPSolution(*report, found, partial(expected_error, system))
 
     def _knobs(self, index: int) -> dict[str, Knob]:
         return {

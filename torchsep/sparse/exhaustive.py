@@ -65,7 +65,14 @@ class ExhaustiveMAP(SpikySolver[_Problem, tuple[Tensor]]):
     ) -> None:
         super().__init__(activity, source_std, noise_std, max_iter=1, tol=None)
 
-    def unroll(self, layers: int, *, checkpoint: bool = False, share_prior: bool = True) -> Self:
+    def unroll(
+        self,
+        layers: int,
+        *,
+        checkpoint: bool = False,
+        share_prior: bool = True,
+        adaptive: bool = False,
+    ) -> Self:
         raise TypeError("ExhaustiveMAP does not iterate, so it cannot be unrolled; EMMAP can")
 
     def _knobs(self, index: int) -> dict[str, Knob]:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchsep.core import checks, safe
 from torchsep.core.batch import choose
+from torchsep.core.controller import log_ratio
 from torchsep.core.schedule import Bounded, Knob, Layer, Positive, Scalar
 from torchsep.core.solution import RUNNING
 from torchsep.core.solver import prior_of
@@ -23,6 +24,7 @@ from torchsep.sparse.base import (
     SparseSolver,
     System,
     check_sparsity,
+    crowding,
     least_squares_start,
     relative_change,
 )
@@ -134,6 +136,25 @@ class IRLS(SparseSolver[_Problem, _State]):
             "loading": Positive(self.loading or _LOADINGS[self.method]),
         }
         return {**knobs, "momentum": Positive(1.0)} if self.method == "annealed" else knobs
+
+    def _statistics(self, problem: _Problem, previous: _State, state: _State) -> list[Scalar]:
+        system, power = problem.system, safe.squared(state.sources)
+        total, peak = power.sum(1, keepdim=True), power.amax(1, keepdim=True)
+        left = safe.energy(system.x - system.A.apply(state.sources)) + system.outside
+        # What lies outside the largest sources is mostly error, and so shows the noise.
+        rests = power.sort(1).values.cumsum(1)
+        counts = [
+            min(system.observations * eighths // 8 + 1, power.shape[1]) for eighths in (1, 3, 6)
+        ]
+        return [
+            *super()._statistics(problem, previous, state),
+            *crowding(state.sources, system),
+            *(2 * log_ratio(rests[:, -count, None], total) + 1 for count in counts),
+            log_ratio(left, safe.energy(system.x)) + 1,
+            2 * log_ratio(state.smoothing.square(), peak).clamp(min=-3) + 2,
+            log_ratio(state.loading.square(), total) + 1,
+            log_ratio(safe.squared(system.A.column_norms()).amin(1, keepdim=True), 0 * total + 1),
+        ]
 
     def _prepare(self, system: System) -> _Problem:
         if self.method != "annealed" and not isinstance(system.A, Positionwise):

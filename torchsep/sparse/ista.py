@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks, safe
-from torchsep.core.schedule import Knob, Layer, Positive
+from torchsep.core.controller import log_ratio
+from torchsep.core.schedule import Free, Knob, Layer, Positive, Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import prior_of
 from torchsep.core.tensors import epsilon
@@ -15,7 +16,14 @@ from torchsep.linalg.stationary import with_minimum_gradient
 from torchsep.priors import calls
 from torchsep.priors.soft_threshold import SoftThreshold, checked_groups, make_penalty
 from torchsep.sparse import ista_parts as parts
-from torchsep.sparse.base import SparseSolver, System, keep_largest, sparse_part, zero_sources
+from torchsep.sparse.base import (
+    SparseSolver,
+    System,
+    crowding,
+    keep_largest,
+    sparse_part,
+    zero_sources,
+)
 from torchsep.sparse.ista_parts import Problem, State
 
 _ANALYTIC_RIDGE = 0.01
@@ -55,7 +63,8 @@ class ISTA(SparseSolver[Problem, State]):
     Shapes: `x (..., n)`, `A (n, m)`, `(..., n, m)` or an operator, result `(..., m)`.
 
     Learnable per layer: factors on the `step`, `threshold` and `momentum`; the `selection` slope
-    of "analytic"; the matrices of "learned"; and the prior's parameters.
+    of "analytic"; the matrices of "learned"; and the prior's parameters. An adaptive "analytic"
+    solver also learns a `colouring`, which moves `W` back towards `A`.
 
     Sources: Beck and Teboulle (FISTA, 2009); O'Donoghue and Candès (restart, 2015); Gregor and
     LeCun (LISTA, 2010); Liu, Chen, Wang and Yin (ALISTA, 2019).
@@ -132,9 +141,10 @@ class ISTA(SparseSolver[Problem, State]):
             # Another prior's fixed point moves with the step, so that step must stay.
             safeguard = parts.growing_step if self._favours_zero else parts.constant_step
             continuation = parts.fading_threshold
+        direction: parts.Direction = parts.partly_coloured if self._colours else parts.gradient
         return _Parts(
             parts.nesterov if self.momentum else parts.no_momentum,
-            parts.gradient if self.matrices is None else parts.LearnedDirection(self.matrices),
+            direction if self.matrices is None else parts.LearnedDirection(self.matrices),
             continuation if self.continuation else parts.no_continuation,
             parts.shrink if self._favours_zero else parts.call_prior,
             safeguard,
@@ -146,7 +156,35 @@ class ISTA(SparseSolver[Problem, State]):
             knobs["momentum"] = Positive(1.0)
         if self.matrix == "analytic" and self._favours_zero:
             knobs["selection"] = Positive(1.0)
+        if self._colours:
+            knobs["colouring"] = Free(0.0)
         return knobs
+
+    @property
+    def _colours(self) -> bool:
+        return self._adaptive and self.matrix == "analytic"
+
+    def _statistics(self, problem: Problem, previous: State, state: State) -> list[Scalar]:
+        left, rows = safe.energy(state.residual), problem.system.observations
+        statistics = [
+            *super()._statistics(problem, previous, state),
+            *crowding(state.sources, problem.system),
+            0.5 * log_ratio(left, safe.energy(problem.x)),
+            5 * log_ratio(left, safe.energy(previous.residual)).clamp(-1, 1),
+            2 * log_ratio(safe.energy(state.move), left).clamp(-2, 2),
+            ((state.sources != 0).to(left.dtype).sum(1) * (3 / rows)).clamp(max=4) - 1,
+            state.age / (state.age + 2),
+        ]
+        if problem.colouring is None:
+            return statistics
+        # Noise and missing sources leave residuals of different colours.
+        colour = safe.inner(state.residual, problem.colouring.apply(state.residual))
+        unevenness = safe.energy(problem.colouring.matrix.flatten(1)) / problem.A.rows
+        return [
+            *statistics,
+            10 * log_ratio(colour, left).clamp(min=-0.5),
+            unevenness.clamp(min=1).log(),
+        ]
 
     def _add_parameters(self, layers: int) -> None:
         super()._add_parameters(layers)
@@ -168,12 +206,13 @@ class ISTA(SparseSolver[Problem, State]):
         return follows_residual and self._favours_zero and not self._fixed
 
     def _prepare(self, system: System) -> Problem:
-        x, A = system.x, system.A
+        x, A, colouring = system.x, system.A, None
         if self.shape is not None and self.shape != [A.rows, A.columns]:
             raise ValueError(f"A is {A.rows} x {A.columns}, but the solver's shape is {self.shape}")
         if self.matrix == "analytic":
             whitener, A = self._entries(A, '(matrix="analytic")').whitened(_ANALYTIC_RIDGE)
             x = whitener.apply(x)
+            colouring = parts.colouring_of(whitener) if self._colours else None
         correlation, prior = A.adjoint(x), prior_of(self)
         options: Any = prior if prior is not None and self._favours_zero else self
         penalty = make_penalty(options.nonnegative, options.groups, correlation)
@@ -194,7 +233,8 @@ class ISTA(SparseSolver[Problem, State]):
             norms = torch.where(means == 0, 1.0, means).sqrt()
             A = A.divided(norms)
         peak = (correlation / norms).abs().amax(1, keepdim=True)
-        return Problem(system, x, A, norms, penalty, weight / norms, peak, 1 / A.squared_norm())
+        step = 1 / A.squared_norm()
+        return Problem(system, x, A, norms, penalty, weight / norms, peak, step, colouring)
 
     def _start(self, problem: Problem) -> State:
         sources, x, peak = zero_sources(problem.system), problem.x, problem.peak

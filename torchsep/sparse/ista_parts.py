@@ -16,7 +16,8 @@ from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.schedule import Layer
-from torchsep.linalg.dense import times
+from torchsep.linalg import factor
+from torchsep.linalg.dense import Dense, times
 from torchsep.linalg.maps import LinearMap
 from torchsep.priors import calls
 from torchsep.priors.soft_threshold import Penalty
@@ -42,6 +43,7 @@ class Problem(NamedTuple):
     weights: Tensor  # each source's share of the penalty
     peak: Tensor  # the largest correlation of an atom with the data
     step: Tensor
+    colouring: Dense | None = None  # undoes ALISTA's whitening of a residual's weights
 
 
 class State(NamedTuple):
@@ -86,6 +88,24 @@ Direction = Callable[[Problem, Tensor, Layer], Tensor]
 
 def gradient(problem: Problem, residual: Tensor, layer: Layer) -> Tensor:
     return problem.A.adjoint(residual)
+
+
+def colouring_of(whitener: Dense) -> Dense:
+    """`inv(V V^H)` for the triangular whitener `V`, with a mean eigenvalue of 1."""
+    identity = factor.identity(whitener.matrix)
+    root = torch.linalg.solve_triangular(whitener.matrix, identity, upper=False)
+    matrix = root.mH @ root
+    return Dense(matrix / factor.diagonal(matrix).mean(1)[:, None, None])
+
+
+def partly_coloured(problem: Problem, residual: Tensor, layer: Layer) -> Tensor:
+    """Between the gradients of the whitened system and of the plain one.
+
+    Whitening speeds the first steps up, but it amplifies the noise that is left in the last.
+    """
+    assert problem.colouring is not None
+    coloured = problem.colouring.apply(residual)
+    return gradient(problem, residual + layer["colouring"] * (coloured - residual), layer)
 
 
 class LearnedDirection:

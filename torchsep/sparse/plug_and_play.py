@@ -83,7 +83,12 @@ class PlugAndPlay(Solver[_Problem, _State]):
     This is half-quadratic splitting (Zhang, Li, Zuo, Zhang, Van Gool and Timofte, 2021), with
     momentum. The level starts near the image's contrast, and falls to a floor that the noise sets.
     An item has converged when the level is at its floor, and the two lines change the image by less
-    than `tol` times its contrast. Exact data give `s`, noisy data give nearly `z`.
+    than `tol` times its contrast. The answer is `s` for exact data, and nearly `z` for noisy data.
+
+    Shapes: `y (..., *data_shape)`, result `(..., *source_shape)`.
+
+    Learnable per layer: the `level`, the `noise_weight` in its floor, a factor on the `ridge`, the
+    `momentum`, and the prior's parameters.
 
     Args:
         prior: A denoiser; by default `priors.PatchShrinkage()`. It sees each image in its own

@@ -6,15 +6,17 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks, safe
-from torchsep.core.schedule import Bounded, Free, Knob, Layer, Positive
-from torchsep.core.solution import RUNNING, Status
+from torchsep.core.controller import log_ratio
+from torchsep.core.schedule import Bounded, Free, Knob, Layer, Positive, Scalar
+from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import prior_of
-from torchsep.core.tensors import epsilon
+from torchsep.core.tensors import epsilon, full_precision, real_dtype
 from torchsep.linalg.dense import Spectrum
 from torchsep.linalg.maps import LinearMap
 from torchsep.priors import calls
 from torchsep.priors.spike_and_slab import SpikeAndSlab, posterior
-from torchsep.sparse.base import System, relative_change, sparse_part, zero_sources
+from torchsep.sparse.base import System, crowding, relative_change, sparse_part, zero_sources
+from torchsep.sparse.posterior import VAMPSolution
 from torchsep.sparse.spiky import Given, IterativeSpikySolver
 
 _DEFAULT_PRIORS = (SpikeAndSlab(), SpikeAndSlab(nonnegative=True))
@@ -46,6 +48,8 @@ class _State(NamedTuple):
     residual: Tensor  # of the message
     best: Tensor  # the sources that have fitted the data best, kept in the classical way
     least_misfit: Tensor
+    variance: Tensor  # of each source
+    active: Tensor  # the probability of each
 
 
 class VAMP(IterativeSpikySolver[_Problem, _State]):
@@ -61,7 +65,8 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
     An item whose iteration swings is damped further. The default prior gives a posterior mean, so
     no source is exactly zero. Data may be real or complex; `A` must be a matrix.
 
-    Shapes: `x (..., n)`, `A (n, m)` or `(..., n, m)`, result `(..., m)`.
+    Shapes: `x (..., n)`, `A (n, m)` or `(..., n, m)`, result `(..., m)`. `solve` gives a
+    `VAMPSolution`, which states its own error.
 
     Learnable per layer: the `damping`; factors on the `variance` `v1`, on the `correction` `b`, and
     on the linear stage's `noise` and `message` variances; for a spike-and-slab prior, a `threshold`
@@ -147,7 +152,7 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         source = power / activity if source is None else source
         noise = problem.given.noise_variance
         noise = 0.01 * power if noise is None else noise
-        best = (zeros, safe.energy(problem.x.detach()))
+        best = (zeros, safe.energy(problem.x.detach()), zeros.real, zeros.real)
         return _State(
             zeros, power, zeros, power, noise, activity, source, one, zeros, problem.x, *best
         )
@@ -221,9 +226,14 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         log_odds, mean, variance = posterior(prior, seen, seen_variance, slab, log_odds)
         active = log_odds.sigmoid()
         sources, expected = active * mean, active.sum(1, keepdim=True)
-        # Summed term by term: the difference of two sums would cancel when the noise is small.
-        total = safe.inner(mean - sources, sources) + safe.inner(active, variance)
-        state = state._replace(sources=sources, uncertainty=total / count)
+        # Term by term: the difference of two moments would cancel when the noise is small.
+        spread = torch.addcmul(((mean - sources).conj() * sources).real, active, variance)
+        state = state._replace(
+            sources=sources,
+            uncertainty=spread.mean(1, keepdim=True),
+            variance=spread,
+            active=active,
+        )
         if self.activity is None:
             state = state._replace(activity=(expected + 0.5) / (count + 1))
         if self.source_std is None:
@@ -239,7 +249,11 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         sources, variance = calls.denoise(*arguments)
         if variance is None:
             variance = seen_variance * calls.divergence(*arguments, sources)
-        return state._replace(sources=sources, uncertainty=variance.mean(1, keepdim=True))
+        return state._replace(
+            sources=sources,
+            uncertainty=variance.mean(1, keepdim=True),
+            variance=variance.expand_as(sources),
+        )
 
     def _noise(self, problem: _Problem, state: _State, residual: Tensor) -> Tensor:
         """Raise the likelihood of the residual, whose variances are `v2 * eigenvalues + noise`.
@@ -275,12 +289,44 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         return correlation.relu() if nonnegative else correlation
 
     def _fall_back(self, state: _State) -> _State:
-        return state._replace(sources=state.best)
+        moved = safe.squared(state.best - state.sources)
+        return state._replace(sources=state.best, variance=state.variance + moved)
+
+    def _statistics(self, problem: _Problem, previous: _State, state: _State) -> list[Scalar]:
+        power = safe.energy(problem.x) / problem.x.shape[1]
+        variances = (state.uncertainty, state.message_variance, state.noise_variance)
+        return [
+            *super()._statistics(problem, previous, state),
+            *crowding(state.sources, problem.system),
+            *(log_ratio(variance.clamp(min=0), power) for variance in variances),
+        ]
+
+    def _finish(self, problem: _Problem, state: _State) -> tuple[Tensor, ...]:
+        units = problem.system.source_unit / problem.norms
+        variance = state.variance.clamp(min=0) * units * units
+        return (*super()._finish(problem, state), variance, state.active)
+
+    def _solution(self, plain: Solution, further: tuple[Tensor, ...], system: System) -> Solution:
+        variance, active = further
+        report = plain.value, plain.status, plain.iterations, plain.history
+        return VAMPSolution(*report, variance, active if self._favours_zero else None)
 
     def _sources(self, problem: _Problem, state: _State) -> Tensor:
         if not self._favours_zero:
             return state.sources
         return state.sources / problem.norms * (problem.system.A.column_norms() > 0)
+
+
+@torch.no_grad()
+def expected_error(system: System, value: Tensor) -> Tensor:
+    """Of any answer `(..., m)` to a system, over the posterior that `VAMP()` finds for it."""
+    solver, x = VAMP(), system.x
+    with full_precision(x.device):
+        problem = solver._prepare(system._replace(start=None))
+        mean, variance, _ = solver._iterate(
+            problem, value.shape[:-1], x.device, real_dtype(x), False
+        ).outputs
+    return (safe.squared(value - mean) + variance).sum(-1).to(real_dtype(value))
 
 
 def _source_power(data: Tensor, spectrum: Spectrum) -> Tensor:

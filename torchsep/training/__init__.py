@@ -10,6 +10,7 @@ from torchsep.training.panned_data import PannedData
 from torchsep.training.peak_data import PeakData
 from torchsep.training.room_data import RoomData
 from torchsep.training.sparse_data import SparseData
+from torchsep.training.varied_data import VariedSparseData
 
 __all__ = [
     "AtomicCheckpointIO",
@@ -22,5 +23,6 @@ __all__ = [
     "RoomData",
     "SparseData",
     "UnrolledModule",
+    "VariedSparseData",
     "load_checkpoint",
 ]

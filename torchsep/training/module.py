@@ -9,7 +9,7 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from torchsep.core import checks
-from torchsep.core.solver import Solver, shortened, unroll_arguments
+from torchsep.core.solver import Solver, training_view, unroll_arguments
 from torchsep.core.tensors import epsilon, full_precision
 from torchsep.io import registry
 from torchsep.training.batches import as_batch, make_metrics
@@ -53,6 +53,7 @@ class UnrolledModule(LightningModule):
         share_prior: All layers use one prior; otherwise each trains its own copy.
         matrix_learning_rate: If given, the weights of a prior's linear and convolutional layers are
             trained by Muon at this rate, which takes several times fewer steps. Try 0.02.
+        adaptive: Let a small network adjust each layer's values for each item; see `unroll`.
         truncate: Stop each training step after a varying number of layers, and backpropagate
             through only this many of the last. It suits many layers that share a prior.
     """
@@ -71,6 +72,7 @@ class UnrolledModule(LightningModule):
         share_prior: bool = True,
         matrix_learning_rate: float | None = None,
         truncate: int = 0,
+        adaptive: bool = False,
     ) -> None:
         super().__init__()
         if isinstance(solver, _Unrolled):
@@ -79,6 +81,7 @@ class UnrolledModule(LightningModule):
         else:
             classical = registry.build_solver(solver, options or {})
             unrolling = {} if share_prior is True else {"share_prior": share_prior}
+            unrolling |= {} if adaptive is False else {"adaptive": adaptive}
             self.net = classical.unroll(layers, checkpoint=checkpoint, **unrolling)
             name, stored = registry.describe(classical, strict=False)
             stored = {key: value for key, value in stored.items() if key in (options or {})}
@@ -146,7 +149,7 @@ class UnrolledModule(LightningModule):
             # Shallow depths are cheap and matter most. The golden ratio spreads them evenly.
             share = (self.global_step * _GOLDEN) % 1
             depth = round(self.truncate * (depth / self.truncate) ** share)
-        net = shortened(net, depth, self.truncate or None)
+        net = training_view(net, depth, self.truncate or None)
         solution = batch.solve(net, history=self.loss == "all")
         with full_precision(self.device):
             steps = solution.value[None] if solution.history is None else solution.history

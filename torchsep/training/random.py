@@ -43,6 +43,9 @@ class Random:
     def size(self, ends: tuple[int, int]) -> int:
         return int(self._host.integers(*ends, endpoint=True))
 
+    def between(self, ends: tuple[float, float]) -> float:
+        return float(self._host.uniform(*ends))
+
     def level(self, ends: tuple[float, float]) -> float:
         """A positive number, uniform in the logarithm."""
         return float(np.exp(self._host.uniform(*np.log(ends))))

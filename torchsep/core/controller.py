@@ -1,0 +1,58 @@
+"""The network of an adaptive solver, which shifts each item's knobs by its own statistics."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchsep.core import safe
+from torchsep.core.schedule import Scalar
+from torchsep.core.tensors import epsilon, real_dtype
+
+MOST_STATISTICS = 12
+_WIDTH = 48
+# The furthest that it shifts a knob's offset, however strange the statistics are.
+_REACH = 6.0
+
+
+class Controller(nn.Module):
+    """A perceptron that all layers share. Its last weights start at zero, so it shifts nothing."""
+
+    def __init__(self, knobs: int, layers: int) -> None:
+        super().__init__()
+        sizes = (MOST_STATISTICS, _WIDTH, _WIDTH, knobs)
+        self.maps = nn.ModuleList(
+            nn.utils.skip_init(nn.Linear, *pair, device=torch.empty(0).device)
+            for pair in pairwise(sizes)
+        )
+        # Each layer's own bias tells the perceptron where in the network it is.
+        self.places = nn.Parameter(torch.zeros(layers, _WIDTH))
+        generator = torch.Generator().manual_seed(0)
+        with torch.no_grad():
+            for number, (inputs, outputs) in enumerate(pairwise(sizes)):
+                weights = torch.randn(outputs, inputs, generator=generator, device="cpu")
+                self.maps[number].weight.copy_(weights * (number < 2) * (2 / inputs) ** 0.5)
+                self.maps[number].bias.zero_()
+            slopes = torch.randn(_WIDTH, generator=generator, device="cpu").to(self.places.device)
+            self.places.copy_(torch.linspace(-1, 1, layers)[:, None] * slopes / 2)
+
+    def forward(self, statistics: Sequence[Scalar], index: int, like: Tensor) -> Tensor:
+        """The shifts `(batch, knobs)` for the layer with that index; `like` is the iterate."""
+        if len(statistics) > MOST_STATISTICS:
+            raise ValueError(f"_statistics may give {MOST_STATISTICS}, not {len(statistics)}")
+        zeros = like.new_zeros(len(like), 1, dtype=real_dtype(like))
+        columns = [zeros + (s.reshape(-1, 1) if isinstance(s, Tensor) else s) for s in statistics]
+        signal = torch.cat([*columns, zeros.expand(-1, MOST_STATISTICS - len(columns))], 1)
+        for number, layer in enumerate(self.maps):
+            signal = functional.linear(signal, layer.weight.to(zeros), layer.bias.to(zeros))
+            signal = signal + self.places[index].to(zeros) if number == 0 else signal
+            signal = functional.silu(signal) if number < 2 else signal
+        return _REACH * (signal / _REACH).tanh()
+
+
+def log_ratio(part: Tensor, whole: Tensor) -> Tensor:
+    """A statistic of two energies: a fifth of the logarithm of their ratio, finite even at 0."""
+    floor = epsilon(part.float()) ** 2
+    return 0.2 * (safe.divide(part, whole) + floor).log()
