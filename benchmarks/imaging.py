@@ -13,24 +13,29 @@ from torchsep import operators
 
 # Set11 at 10% and 25%, from the papers' tables.
 PUBLISHED = {"ISTA-Net+, published": (26.58, 32.48), "COAST, published": (28.74, 33.98)}
-PEER_STEPS = 200
-PEER_WEIGHTS = (3e-4, 1e-3, 3e-3, 1e-2)
+PEER_STEPS = 250
+PEER_WEIGHTS = (8e-4, 2.5e-3, 7e-3)
 
 
 def total_variation(deepinv, problem, weight):
-    """DeepInverse's FISTA. Every operator here has a norm of 1."""
+    """DeepInverse's FISTA. Every operator here has a norm of 1.
+
+    It needs thousands of steps on blocks, unless it gets a falling weight and our smooth start.
+    """
     operator = problem.operator
     physics = deepinv.physics.LinearPhysics(
         lambda s, **_: operator(s[:, 0]), lambda y, **_: operator.adjoint(y)[:, None]
     )
     model = deepinv.optim.FISTA(
         data_fidelity=deepinv.optim.L2(),
-        prior=deepinv.optim.TVPrior(n_it_max=10),
-        lambda_reg=weight,
+        prior=deepinv.optim.TVPrior(n_it_max=6),
+        lambda_reg=[max(0.03 * 0.975**step, weight) for step in range(PEER_STEPS)],
         stepsize=1.0,
         max_iter=PEER_STEPS,
     )
-    return problem.psnr(model(problem.y[None], physics)[0, 0])
+    one_step = ts.PlugAndPlay(ts.priors.TotalVariation(), max_iter=1, tol=0)
+    start = one_step(problem.y, operator, problem.noise_std)[None, None]
+    return problem.psnr(model(problem.y[None], physics, init=(start, start))[0, 0])
 
 
 def peer_row(deepinv, suites):

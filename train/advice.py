@@ -11,9 +11,9 @@ ADVICE = {
         "quicker; `docs/benchmarks.md` has both times."
     ),
     "image-general": (
-        "Use it for photographs and scans, through any linear operator. Where the data nearly "
-        "determine a very clean image, as with a drawing or a Bayer mosaic, many more steps help "
-        "more than learning does; try `PlugAndPlay()` there too."
+        "Use it for photographs and scans, through any known linear operator. It cannot use more "
+        "than its ten steps, so where the data nearly determine a very clean image, try "
+        "`PlugAndPlay()` too."
     ),
     "unmix-spectra": (
         "Use it for noisy pixels that mix a few spectra out of a hundred or more similar ones, "
@@ -25,14 +25,9 @@ ADVICE = {
         "sources it gains nothing over `VAMP()`. Do not use it on very similar atoms."
     ),
     "alista-general": (
-        "Use it when you need a fixed number of cheap steps, as in a layer, and cannot foresee "
-        "the size, sparsity or noise. Where any number of steps will do, `VAMP()` is more "
-        "accurate. It is not meant for very similar atoms, such as spectra."
-    ),
-    "irls-general": (
-        "Use it when you need very few steps on a small matrix, and cannot foresee the sparsity "
-        "or noise. Each step factorises a matrix per item, so from a few hundred observations on,"
-        " use `alista-general` or `VAMP()`."
+        "Use it when you need a fixed number of steps, as in a layer, and cannot foresee "
+        "the size, sparsity or noise. Where any number of steps will do, `VAMP()` is as "
+        "accurate, and faster. It is not meant for very similar atoms, such as spectra."
     ),
     "emmap-spiky": (
         "Use it only on problems like its own: about 400 x 1000, a tenth active, little noise. "
@@ -40,7 +35,7 @@ ADVICE = {
     ),
     "irls-spiky": (
         "Use it only on problems like its own: about 128 x 256, near 30 dB SNR. Otherwise use "
-        "`irls-general`."
+        "`alista-general`."
     ),
     "alista-spiky": (
         "Use it only on problems like its own: about 250 x 500, a tenth active, and no noise at "

@@ -140,12 +140,6 @@ def test_alista_general_meets_its_targets(setting, target):
     assert general.error(ts.pretrained("alista-general"), general.problems(*setting)) <= target
 
 
-def test_irls_general_is_as_good_as_irls_spiky_on_that_ones_problem():
-    test = general.problems(128, 256, 0.125, 30)
-    wide, narrow = (general.error(ts.pretrained(n), test) for n in ("irls-general", "irls-spiky"))
-    assert wide <= narrow
-
-
 @pytest.mark.parametrize("name", general.PROBLEMS)
 def test_a_general_network_is_never_much_worse_than_its_untrained_solver(name):
     net, cells = ts.pretrained(name), list(grid.sparse_cells(grid.SIZES[:2]))

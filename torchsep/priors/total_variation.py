@@ -23,7 +23,7 @@ class TotalVariation(nn.Module):
         steps: The steps of each call.
     """
 
-    def __init__(self, strength: float = 0.5, steps: int = 8) -> None:
+    def __init__(self, strength: float = 0.25, steps: int = 8) -> None:
         super().__init__()
         self.strength = checks.number("strength", strength, above=0)
         self.steps = checks.integer("steps", steps, least=1)

@@ -17,6 +17,7 @@ from torchsep.linalg.conjugate_gradient import conjugate_gradient
 from torchsep.linalg.dense import Dense
 from torchsep.linalg.maps import LinearMap
 from torchsep.linalg.positionwise import Positionwise
+from torchsep.linalg.ridge import typical_gain
 from torchsep.linalg.stationary import with_minimum_gradient
 from torchsep.priors import calls
 from torchsep.priors.power_law import PowerLaw
@@ -34,6 +35,8 @@ _LOADINGS = {"annealed": 0.1, "sparsity": 1e-6, "regularized": 1e-6}
 # The smoothing follows the largest move of a source, but falls by no more than this factor a step.
 _FASTEST_ANNEALING = 0.4
 _CG_STEPS = 20
+# Learned momentum can be large. Within this range, the squares of magnitudes fit in float32.
+_LOG_RANGE = (-40.0, 15.0)
 _DEFAULT_P = 0.9
 # A warm start is smoothed by at least this share of its peak, so that its zeros can come to life.
 _WARM_SMOOTHING = 0.01
@@ -143,16 +146,16 @@ class IRLS(SparseSolver[_Problem, _State]):
         left = safe.energy(system.x - system.A.apply(state.sources)) + system.outside
         # What lies outside the largest sources is mostly error, and so shows the noise.
         rests = power.sort(1).values.cumsum(1)
-        counts = [
-            min(system.observations * eighths // 8 + 1, power.shape[1]) for eighths in (1, 3, 6)
-        ]
+        counts = [min(system.observations * eighths // 8 + 1, power.shape[1]) for eighths in (2, 5)]
         return [
             *super()._statistics(problem, previous, state),
             *crowding(state.sources, system),
             *(2 * log_ratio(rests[:, -count, None], total) + 1 for count in counts),
             log_ratio(left, safe.energy(system.x)) + 1,
             2 * log_ratio(state.smoothing.square(), peak).clamp(min=-3) + 2,
-            log_ratio(state.loading.square(), total) + 1,
+            # An ill-conditioned matrix amplifies the noise in the start.
+            5 * log_ratio(safe.energy(problem.start), safe.energy(system.x)).clamp(-1, 1),
+            _unevenness(system.A),
             log_ratio(safe.squared(system.A.column_norms()).amin(1, keepdim=True), 0 * total + 1),
         ]
 
@@ -258,6 +261,11 @@ class IRLS(SparseSolver[_Problem, _State]):
         return super()._item_bytes(problem) + matrices * x.element_size()
 
 
+def _unevenness(A: LinearMap) -> Tensor:
+    """The logarithm of how far the singular values spread; 0 if they are equal."""
+    return (typical_gain(A) * (min(A.rows, A.columns) / A.columns)).clamp(min=1).log()
+
+
 def _peak(sources: Tensor) -> Tensor:
     return safe.sqrt(safe.squared(sources).amax(1, keepdim=True))
 
@@ -270,7 +278,7 @@ def _with_momentum(state: _State, magnitudes: Tensor, layer: Layer) -> _State:
     aligned = safe.inner((magnitudes - state.extrapolated) * magnitudes.exp(), drift) >= 0
     age = torch.where(aligned, state.age + 1, state.age / 2)
     momentum = layer["momentum"] * age / (age + 3)
-    extrapolated = torch.addcmul(magnitudes, momentum, drift.clamp(-1, 1))
+    extrapolated = torch.addcmul(magnitudes, momentum, drift.clamp(-1, 1)).clamp(*_LOG_RANGE)
     return state._replace(magnitudes=magnitudes, extrapolated=extrapolated, age=age)
 
 

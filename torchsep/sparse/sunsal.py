@@ -133,8 +133,7 @@ class SUnSAL(SparseSolver[_Problem, _State]):
         return safe.divide(shares, shares.sum(1, keepdim=True), 1 / shares.shape[1])
 
     def _item_bytes(self, problem: _Problem) -> int:
-        # Small chunks keep a prior's hidden channels in a CPU's cache.
-        return super()._item_bytes(problem) * (1 if self.prior is None else 8)
+        return super()._item_bytes(problem) * (1 if self.prior is None else 3)
 
 
 def _centred_spectrum(A: Dense) -> Spectrum:
