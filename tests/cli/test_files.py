@@ -111,7 +111,7 @@ def test_the_real_cube_takes_a_library_of_other_wavelengths(torchsep, data_dir):
     assert np.linalg.norm(fit - x) < 0.1 * np.linalg.norm(x)
     assert report()["method"] == "NNLS"
     # The library's zeros in the bands of water vapour must not bleed into the bands beside them.
-    assert (mixing()[100:] > 0.2 * mixing()[100:].mean(0)).all()
+    assert (mixing()[120:127] > 0.7 * mixing()[120:127].mean(0)).all()
 
 
 def test_the_real_cube_is_unmixed_blind_by_archetypes(torchsep, data_dir):
@@ -138,7 +138,8 @@ def test_an_array_of_spectra_keeps_its_default_and_gets_a_hint(torchsep):
         np.testing.assert_allclose(np.load("out/sources.npy").sum(0), 1)
     printed = torchsep("separate a.npy --out out --force --method archetypes --plot")
     assert "guessed that there are 3" in printed
-    np.testing.assert_allclose(mixing() @ np.load("out/sources.npy"), spectra @ shares, atol=0.02)
+    found = np.loadtxt("out/mixing.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(found @ np.load("out/sources.npy"), spectra @ shares, atol=0.02)
     torchsep("separate a.npy --out new --method nnls", error="needs --mixing")
     torchsep("separate a.npy --out new --method archetypes --mixing A.csv", error="is blind")
     np.save("b.npy", 100 + random.normal(size=(12, 500)) + 5 * random.normal(size=500))

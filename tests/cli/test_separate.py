@@ -75,7 +75,7 @@ def test_every_method_is_reachable(torchsep, choice):
     sources, mixing = sparse_sources(3, 400, activity=0.2).abs(), torch.eye(8, 3) + 0.2
     np.save("x.npy", mixing.double() @ sources)
     np.save("A.npy", mixing)
-    blind = choice.endswith(("newton", "ica"))
+    blind = choice.endswith(("newton", "ica", "archetypes"))
     torchsep(f"separate x.npy --out out {choice} {'' if blind else '--mixing A.npy'}")
     assert si_sdr(np.load("out/sources.npy"), sources).min() > 12
     assert report()["method"] == (METHODS.get(choice.split()[1], "IRLS") or "lstsq")

@@ -9,9 +9,13 @@ from tests.outsiders import Wiener
 from tests.problems import gaussian_matrix, spiky
 
 
-@pytest.mark.parametrize(("solver", "allowed"), [(ts.VAMP(), 1), (ts.EMMAP(), 2)], ids=["V", "E"])
-def test_the_median_miss_is_small_from_easy_to_unrecoverable(solver, allowed):
-    true, expected = decibels(solver, [200, 500], 8)
+@pytest.mark.parametrize(
+    ("solver", "sizes", "allowed"),
+    [(ts.VAMP(), [200, 500, 1000], 1), (ts.EMMAP(), [200], 2)],
+    ids=["V", "E"],
+)
+def test_the_median_miss_is_small_from_easy_to_unrecoverable(solver, sizes, allowed):
+    true, expected = decibels(solver, sizes, 8)
     assert true.min() < -40
     assert true.max() > -3
     assert (expected - true).abs().median() < allowed

@@ -101,9 +101,10 @@ class _Filters:
         if padding == "circular":
             if any(count > length for count, length in zip(taps, self.size, strict=True)):
                 raise ValueError(f"{name} is smaller than the kernels, which would wrap around")
-            self.period = self.size
+            self.period = self.span = self.size
         else:
-            self.period = tuple(fast_length(n + k) for n, k in zip(self.size, taps, strict=True))
+            self.span = tuple(n + count for n, count in zip(self.size, taps, strict=True))
+            self.period = tuple(fast_length(length) for length in self.span)
         if padding == "circular" or math.prod(taps) > _DIRECT_TAPS or self.dtype.is_complex:
             widths = [w for a in self.axes[::-1] for w in (0, self.period[a] - taps[a])]
             centred = functional.pad(self.kernels, widths).roll(
@@ -129,7 +130,7 @@ class _Filters:
         """The peak gain over frequency, with the columns divided by `(1, atoms * positions)`."""
         least = divisors.reshape(self.kernels.shape[1], -1).amin(1)
         kernels = self.kernels / least.reshape(-1, *[1] * len(self.axes))
-        grid = [min(self.period[axis], _OVERSAMPLING * kernels.shape[axis]) for axis in self.axes]
+        grid = [min(self.span[axis], _OVERSAMPLING * kernels.shape[axis]) for axis in self.axes]
         response = torch.fft.fftn(kernels, grid, self.axes).flatten(2).permute(2, 0, 1)
         wide = response if response.shape[1] <= response.shape[2] else response.mH
         return factor.eigenvalue_bound(wide @ wide.mH).amax(0, keepdim=True)

@@ -22,7 +22,7 @@ from torchsep.sparse.nnls import NNLS
 # Counted over all channels.
 _BLOCK_VALUES = 2**20
 # What a prior is shown on each side of a block, in the transform's margins, or else in samples.
-_CONTEXT_MARGINS, _CONTEXT_SAMPLES = 12, 256
+_CONTEXT_MARGINS, _CONTEXT_SAMPLES = 24, 256
 
 
 def apply(x: Recording, plan: Plan, mixture: Mixture, tally: Tally) -> Iterator[Tensor]:
