@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -23,7 +24,7 @@ class Controller(nn.Module):
     def __init__(self, knobs: int, layers: int) -> None:
         super().__init__()
         sizes = (MOST_STATISTICS, _WIDTH, _WIDTH, knobs)
-        self.maps = nn.ModuleList(
+        self.maps: Any = nn.ModuleList(
             nn.utils.skip_init(nn.Linear, *pair, device=torch.empty(0).device)
             for pair in pairwise(sizes)
         )
@@ -33,8 +34,9 @@ class Controller(nn.Module):
         with torch.no_grad():
             for number, (inputs, outputs) in enumerate(pairwise(sizes)):
                 weights = torch.randn(outputs, inputs, generator=generator, device="cpu")
-                self.maps[number].weight.copy_(weights * (number < 2) * (2 / inputs) ** 0.5)
-                self.maps[number].bias.zero_()
+                layer: Any = self.maps[number]
+                layer.weight.copy_(weights * (number < 2) * (2 / inputs) ** 0.5)
+                layer.bias.zero_()
             slopes = torch.randn(_WIDTH, generator=generator, device="cpu").to(self.places.device)
             self.places.copy_(torch.linspace(-1, 1, layers)[:, None] * slopes / 2)
 

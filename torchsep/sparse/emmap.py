@@ -114,7 +114,9 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
 
     def _solution(self, plain: Solution, further: tuple[Tensor, ...], system: System) -> Solution:
         options = self.activity, self.source_std, self.noise_std
-        found = () if self._fixed else contradictions(system, plain.value, *options)
+        # An answer that has not converged contradicts nothing.
+        judged = not self._fixed and plain.converged.float().mean() > 0.5
+        found = contradictions(system, plain.value, *options) if judged else ()
         report = plain.value, plain.status, plain.iterations, plain.history
         return EMMAPSolution(*report, found, partial(expected_error, system))
 

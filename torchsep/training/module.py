@@ -80,7 +80,7 @@ class UnrolledModule(LightningModule):
             name, stored = registry.describe(self.net, strict=False)
         else:
             classical = registry.build_solver(solver, options or {})
-            unrolling = {} if share_prior is True else {"share_prior": share_prior}
+            unrolling: dict[str, bool] = {} if share_prior is True else {"share_prior": share_prior}
             unrolling |= {} if adaptive is False else {"adaptive": adaptive}
             self.net = classical.unroll(layers, checkpoint=checkpoint, **unrolling)
             name, stored = registry.describe(classical, strict=False)

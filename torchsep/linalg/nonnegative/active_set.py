@@ -84,7 +84,8 @@ class ActiveSet(Solver[Any, _State]):
         settled = zeros.bool() | (problem.start is None)
         cost = zeros + torch.inf
         state = _State(sources, index.int(), index[:, 0], settled, sources > 0, cost, zeros)
-        return self._with_entering(problem, state)
+        with torch.no_grad():
+            return self._with_entering(problem, state)
 
     def _step(self, problem: Reduced, state: _State, layer: Layer) -> _State:
         nothing, capacity = problem.A.columns - 1, state.passive.shape[1]
@@ -118,9 +119,9 @@ class ActiveSet(Solver[Any, _State]):
             tried=state.tried.scatter(1, state.entering[:, None], True),
             least_pivot=passive.least_pivot().detach(),
         )
-        return self._with_entering(problem, state, index, residual)
+        with torch.no_grad():
+            return self._with_entering(problem, state, index, residual)
 
-    @torch.no_grad()
     def _with_entering(
         self,
         problem: Reduced,
