@@ -39,7 +39,7 @@ def blind_rows(scene):
         return solution.mixing, solution.value
 
     def factorised():
-        model = NMF(count, init="nndsvda", max_iter=1000)
+        model = NMF(count, init="nndsvd", tol=1e-7, max_iter=1000)
         return model.fit_transform(x.clamp(min=0).numpy()), model.components_
 
     def vertices(seed):
