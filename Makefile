@@ -3,6 +3,7 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 TORCH_INDEX ?=
+OLDEST_TORCH := torch==2.7.1
 VENV ?= .venv
 
 BIN := $(VENV)/bin
@@ -10,7 +11,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # Another choice of torch has another name, and so is installed afresh.
 TORCH_DONE := $(VENV)/.torch-$(firstword $(shell echo '$(TORCH) $(TORCH_INDEX)' | cksum))
 
-.PHONY: demo test test-compile lint docs benchmarks package
+.PHONY: demo test test-compile test-floor lint docs benchmarks package
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.with-images
@@ -21,6 +22,11 @@ test: $(VENV)/.with-test $(VENV)/deepinverse
 
 test-compile: $(VENV)/.with-test
 	TORCHSEP_GENERATE_ALL=1 $(BIN)/python -m pytest tests/contract -k "compiles or exports"
+
+# It gets an environment of its own, and so leaves the usual one as it is.
+test-floor:
+	$(MAKE) $(VENV)-floor/.with-test VENV=$(VENV)-floor TORCH=$(OLDEST_TORCH)
+	$(VENV)-floor/bin/python -m pytest --numprocesses auto --maxprocesses 8 -k "not compile and not export"
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

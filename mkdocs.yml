@@ -1,18 +1,22 @@
 site_name: torchsep
 theme: readthedocs
 nav:
-  - Choosing a solver: index.md
-  - Sparse recovery: sparse.md
-  - Blind separation: ica.md
+  - Start here: index.md
   - Rooms: rooms.md
-  - Images: images.md
+  - Mixed sound: sound.md
+  - EEG and ICA: ica.md
   - Spectra: spectra.md
-  - Least squares: least-squares.md
-  - Priors: priors.md
-  - Training: training.md
-  - Inside models: models.md
-  - Your own solver: extending.md
+  - Images: images.md
+  - Sparse recovery: sparse.md
+  - Curve fitting: least-squares.md
+  - Pose graphs: pose-graphs.md
   - Command line and files: command-line.md
+  - Training: training.md
+  - Priors: priors.md
+  - Inside models: models.md
+  - GPUs and clusters: gpus.md
+  - Your own solver: extending.md
+  - Sparse methods: sparse-methods.md
   - Benchmarks: benchmarks.md
   - Architecture: architecture.md
   - API reference: api.md

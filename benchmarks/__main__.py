@@ -25,8 +25,10 @@ NAMES = [
     "ica_papers",
     "rooms",
     "least_squares",
+    "pose_graphs",
     "models",
     "recordings",
+    "pictures",
 ]
 
 if __name__ == "__main__":

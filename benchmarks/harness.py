@@ -6,6 +6,7 @@ import os
 import platform
 import re
 import statistics
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -118,3 +119,8 @@ def table(title, header, rows):
     for row in [header, ["---"] * len(header), *rows]:
         print("| " + " | ".join(map(cell, row)) + " |")
     print(flush=True)
+
+
+def progress(message):
+    """Say how far a long benchmark has come, apart from the tables."""
+    print(message, file=sys.stderr, flush=True)

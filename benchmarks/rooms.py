@@ -6,7 +6,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchsep as ts
-from benchmarks.harness import RESULTS, data_dir, on_device, table, timed, timed_peer
+from benchmarks.harness import RESULTS, data_dir, on_device, progress, table, timed, timed_peer
 from benchmarks.room_problems import RATE, rooms, sdr_gain
 from torchsep.signals.transforms import STFT
 
@@ -67,6 +67,7 @@ def run():
             for room in cases
         ]
         seconds, gains[name] = np.transpose(figures)
+        progress(f"{name}: {gains[name].mean():.1f} dB in {seconds.mean():.2g} s")
         parts = (gains[name], gains[name][pairs], gains[name][~pairs])
         rows.append([name, *map(np.mean, parts), gains[name].min(), seconds.mean()])
     header = ["Method", "Mean", "Two talkers", "Three", "Worst", "Mean seconds"]

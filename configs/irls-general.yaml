@@ -4,20 +4,23 @@ model:
   layers: 5
   adaptive: true
   average: decibels
-  learning_rate: 0.002
+  regret: 4.0
+  learning_rate: 0.003
   matrix_learning_rate: 0.008
 data:
   class_path: VariedSparseData
   init_args:
-    sources: [30, 400]
+    sources: [36, 340]
+    ratio: [0.35, 0.62]
     amplitudes: [gaussian, gaussian, gaussian, heavy, binary]
-    activity: [0.025, 0.36]
-    snr: [3, 48]
-    noiseless: 0.05
+    activity: [0.028, 0.34]
+    snr: [4, 44]
+    noiseless: 0.03
+    condition: [5, 200]
     batch_size: 24
-    steps_per_epoch: 500
+    steps_per_epoch: 1000
 trainer:
   accelerator: auto
-  max_epochs: 8
+  max_epochs: 16
   gradient_clip_val: 1.0
   default_root_dir: runs/irls-general

@@ -1,76 +1,106 @@
-"""Close the loops of a robot's path: a 2D pose graph with an information matrix per edge.
+"""Close the loops of a robot's path: optimise a 2-D or 3-D pose graph, and plot it.
 
-python examples/pose_graph.py
+python examples/pose_graph.py [FILE.g2o] [--loss cauchy]
+
+Without a file, it makes up a drive through a grid of streets.
 """
 
 import argparse
+import time
 
 import torch
 from matplotlib.figure import Figure
 
 import torchsep as ts
 
-
-def relative(poses, edges):
-    """Where each edge's second pose lies, seen from its first: forward, sideways, turn."""
-    first, step = poses[edges[:, 0]], poses[edges[:, 1]] - poses[edges[:, 0]]
-    cos, sin = first[:, 2].cos(), first[:, 2].sin()
-    forward, sideways = cos * step[:, 0] + sin * step[:, 1], cos * step[:, 1] - sin * step[:, 0]
-    return torch.stack([forward, sideways, step[:, 2]], 1)
+try:
+    from examples.graphs import city, read_g2o
+except ImportError:  # run as a script
+    from graphs import city, read_g2o
 
 
-def with_origin(params):
-    """The first pose is held at zero, since the edges say nothing of where the whole path lies."""
-    return torch.cat([params.new_zeros(3), params]).reshape(-1, 3)
+def planar_edge(poses, measured):
+    """Poses and the measured move are `x, y, heading`. The error is in the measurement's frame."""
+    x, y, heading, next_x, next_y, next_heading = poses.unbind()
+    facing = heading + measured[2]
+    cos, sin = heading.cos(), heading.sin()
+    east = next_x - x - cos * measured[0] + sin * measured[1]
+    north = next_y - y - sin * measured[0] - cos * measured[1]
+    cos, sin, turn = facing.cos(), facing.sin(), next_heading - facing
+    turn = turn - 2 * torch.pi * (turn.detach() / (2 * torch.pi)).round()
+    return torch.stack([cos * east + sin * north, cos * north - sin * east, turn])
 
 
-def residual(params, edges, measured):
-    error = relative(with_origin(params), edges) - measured
-    turn = torch.atan2(error[:, 2:].sin(), error[:, 2:].cos())
-    return torch.cat([error[:, :2], turn], 1)
+def spatial_edge(poses, measured):
+    """Poses and the measured move are a position and a rotation vector."""
+    first, second, move = (quaternion(turn) for turn in (poses[3:6], poses[9:], measured[3:]))
+    shift = unrotated(move, unrotated(first, poses[6:9] - poses[:3]) - measured[:3])
+    real, axis = between(move, between(first, second))
+    # The angle is 2 atan(|axis| / real), which this form keeps smooth at zero.
+    sine = (axis.square().sum() + 1e-30).sqrt()
+    return torch.cat([shift, axis * (2 * torch.atan(sine / real) / sine)])
 
 
-def dead_reckoning(steps):
-    heading = torch.cat([steps.new_zeros(1), steps[:, 2].cumsum(0)])
-    moves = torch.complex(steps[:, 0], steps[:, 1]) * torch.exp(1j * heading[:-1])
-    return torch.cat([torch.view_as_real(moves.cumsum(0)), heading[1:, None]], 1).flatten()
+def quaternion(turn):
+    angle = (turn.square().sum() + 1e-30).sqrt()
+    return (angle / 2).cos(), turn * ((angle / 2).sin() / angle)
+
+
+def between(first, second):
+    """The rotation that leads from one to the other."""
+    (a, u), (b, v) = first, second
+    return a * b + (u * v).sum(), a * v - b * u - torch.linalg.cross(u, v)
+
+
+def unrotated(rotation, vector):
+    real, axis = rotation
+    twist = 2 * torch.linalg.cross(vector, axis)
+    return vector + real * twist + torch.linalg.cross(twist, axis)
+
+
+def optimise(graph, **options):
+    count, size = graph.poses.shape
+    # An edge reads the parameters of its two poses.
+    index = (size * graph.edges[..., None] + torch.arange(size)).flatten(1)
+    edge = planar_edge if size == 3 else spatial_edge
+    terms = ts.Terms(edge, index, graph.measured, weight=graph.information)
+    # The edges say nothing of where the whole path lies, so the first pose is held.
+    fixed = torch.arange(count * size) < size
+    return ts.LevenbergMarquardt(**options).solve(terms, graph.poses.flatten(), fixed=fixed)
+
+
+def draw(graph, poses, path):
+    figure = Figure(figsize=(9, 4.5), layout="constrained")
+    spatial = poses.shape[1] == 6
+    panels = figure.subplots(1, 2, subplot_kw={"projection": "3d"} if spatial else {})
+    for panel, title, each in zip(panels, ("before", "after"), (graph.poses, poses), strict=True):
+        ends = each[graph.edges][..., : 2 + spatial]
+        # A NaN after each edge lifts the pen.
+        lines = torch.cat([ends, torch.nan * ends[:, :1]], 1).flatten(0, 1)
+        panel.plot(*lines.T.numpy(), linewidth=0.4)
+        panel.set(title=title, aspect="equal")
+    figure.savefig(path, dpi=90)
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", nargs="?", help="a graph in g2o's text format")
+    parser.add_argument("--loss", default="linear", help="cauchy survives false loop closures")
     parser.add_argument("--out", default="pose-graph.png")
     options = parser.parse_args(arguments)
-    torch.manual_seed(0)
-    lap = 24
-    steps = torch.tensor([[1, 0, 2 * torch.pi / lap]], dtype=torch.float64).repeat(2 * lap, 1)
-    truth = with_origin(dead_reckoning(steps))
-    odometry = [(i, i + 1) for i in range(2 * lap)]
-    edges = torch.tensor(odometry + [(i, i + lap) for i in range(0, lap + 1, 3)])
-
-    # A wheel that slips turns the robot and shifts it sideways together.
-    root = (
-        torch.tensor([[0.04, 0, 0], [0, 0.02, 0], [0, 0.04, 0.02]])
-        .double()
-        .repeat(len(edges), 1, 1)
+    try:
+        graph = read_g2o(options.file) if options.file else city(2000)[0]
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
+    started = time.perf_counter()
+    fit = optimise(graph, loss=options.loss)
+    print(
+        f"{len(graph.poses)} poses, {len(graph.edges)} edges: "
+        f"{ts.Status(int(fit.status)).name.lower()} after {int(fit.iterations)} steps and "
+        f"{time.perf_counter() - started:.2f} s, at a sum of squares of {2 * fit.cost:.2f}"
     )
-    root[len(odometry) :] = 0.01 * torch.eye(3)
-    measured = relative(truth, edges) + (root @ torch.randn(len(edges), 3, 1).double())[..., 0]
-    information = torch.linalg.inv(root @ root.mT)
-
-    start = dead_reckoning(measured[: len(odometry)])
-    fit = ts.LevenbergMarquardt().solve(residual, start, edges, measured, weight=information)
-    figure = Figure(figsize=(6, 6), layout="constrained")
-    panel, errors = figure.subplots(), []
-    for label, poses in (("odometry", with_origin(start)), ("optimised", with_origin(fit.value))):
-        errors.append(float((poses - truth)[:, :2].norm(dim=1).mean()))
-        print(f"{label}: mean position error {errors[-1]:.3f}")
-        panel.plot(*poses[:, :2].T, ".-", label=label)
-    print(f"{ts.Status(int(fit.status)).name.lower()} after {int(fit.iterations)} steps")
-    panel.plot(*truth[:, :2].T, "k:", label="true")
-    panel.set_aspect("equal")
-    panel.legend()
-    figure.savefig(options.out)
-    return fit.converged, *errors
+    draw(graph, fit.value.view_as(graph.poses), options.out)
+    return fit
 
 
 if __name__ == "__main__":

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from torchsep.nonlinear.levenberg_marquardt import LevenbergMarquardt as LevenbergMarquardt
     from torchsep.nonlinear.newton import Newton as Newton
     from torchsep.nonlinear.solution import LeastSquaresSolution as LeastSquaresSolution
+    from torchsep.nonlinear.terms import Terms as Terms
     from torchsep.operators.base import Operator as Operator
     from torchsep.operators.convolution import Convolution as Convolution
     from torchsep.operators.matrix import as_operator as as_operator
@@ -92,6 +93,7 @@ _HOMES = {
     "GaussNewton": "nonlinear.gauss_newton",
     "GradientDescent": "nonlinear.gradient_descent",
     "LevenbergMarquardt": "nonlinear.levenberg_marquardt",
+    "Terms": "nonlinear.terms",
     "Newton": "nonlinear.newton",
     "separate": "signals.separate",
     "register": "io.registry",

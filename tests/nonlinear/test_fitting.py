@@ -157,3 +157,34 @@ def test_implicit_gradients_reach_data_weights_bounds_and_closures(solver, loss)
         for options in ({"implicit": True}, {"max_iter": 40, "tol": 0})
     )
     torch.testing.assert_close(actual, expected, rtol=1e-3, atol=1e-5)
+
+
+def test_fixed_parameters_give_the_model_without_them():
+    t = torch.linspace(0, 3, 30).double()
+    y = 2 * torch.exp(-t) + 0.5 + 0.01 * torch.randn(3, 30)
+    start, solver = torch.tensor([[1.0, 2, 0.5]]).double(), ts.LevenbergMarquardt()
+
+    def residual(p, y):
+        return p[0] * torch.exp(-p[1] * t) + (p[2] if len(p) > 2 else 0.5) - y
+
+    held = solver.solve(residual, start, y, fixed=[False, False, True])
+    without = solver.solve(residual, start[:, :2], y)
+    assert (held.value[:, 2] == 0.5).all()
+    torch.testing.assert_close(held.value[:, :2], without.value)
+    torch.testing.assert_close(held.covariance_of([0, 1]), without.covariance)
+    assert not held.standard_errors_of([2]).any()
+
+
+@pytest.mark.parametrize("mixes", [lambda r: r, lambda r: r.cumsum(0), lambda r: r - r.mean() / 2])
+def test_the_shortcuts_without_gradients_change_no_answer(mixes):
+    t = torch.linspace(0, 3, 30).double()
+    y, start = 2 * torch.exp(-t) + 0.05 * torch.randn(30), torch.tensor([1.0, 2]).double()
+
+    def residual(p):
+        return mixes(p[0] * torch.exp(-p[1] * t) - y)
+
+    quick = ts.LevenbergMarquardt().solve(residual, start)
+    plain = ts.LevenbergMarquardt(max_iter=30, tol=0).solve(residual, start)
+    assert not quick.value.is_inference()
+    torch.testing.assert_close(quick.value, plain.value)
+    torch.testing.assert_close(quick.covariance, plain.covariance)

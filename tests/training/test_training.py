@@ -230,3 +230,30 @@ def test_a_loader_may_hold_the_users_own_operator():
     module = UnrolledModule.from_solver(ts.PlugAndPlay().unroll(2))
     before, after = fit(module, torch.utils.data.DataLoader(loader, batch_size=None), 10)
     assert after["val_snr"] > before["val_snr"]
+
+
+def test_regret_adds_only_what_the_network_loses_to_the_classical_solver():
+    batch, solver = SparseData(20, 40, activity=0.1, snr=30).draw("train", 0), ts.IRLS()
+    net = solver.unroll(3, adaptive=True)
+
+    def loss(regret):
+        module = UnrolledModule.from_solver(net, regret=regret)
+        module.log = lambda *_, **__: None
+        return float(module.training_step(batch, 0).detach())
+
+    assert loss(3) == pytest.approx(loss(0), abs=1e-3)
+    net.schedule.loading.data += 3
+    ours, plain = (batch.errors(each(batch.x, batch.A)) for each in (net, solver.unroll(3)))
+    excess = float(10 * (ours / plain).log10().relu().mean().detach())
+    assert excess > 1
+    assert loss(3) - loss(0) == pytest.approx(3 * excess, rel=1e-3)
+
+
+def test_evaluation_sets_come_from_the_cpus_generator_on_any_device(monkeypatch):
+    devices, generator = [], torch.Generator
+    monkeypatch.setattr(
+        torch, "Generator", lambda device: devices.append(device.type) or generator()
+    )
+    for split in ("train", "val", "test"):
+        assert SparseData(4, 8).draw(split, 0, "meta").x.is_meta
+    assert devices == ["meta", "cpu", "cpu"]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.blind.averages import time_averages
 from torchsep.blind.newton_system import sources
 from torchsep.core import safe
+from torchsep.linalg.averages import time_averages
 
 # The smoothing is set so that about this share of a source's samples lies within it of zero:
 # enough for a steady Hessian, and no wider than the source's own peak.

@@ -13,7 +13,7 @@ from torchsep.core.batch import tree_map
 from torchsep.core.schedule import Bounded, Knob, Layer, Positive
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
-from torchsep.core.tensors import TensorLike, as_floating, full_precision, restore
+from torchsep.core.tensors import TensorLike, as_floating, restore
 from torchsep.linalg.dense import Dense
 from torchsep.linalg.nonnegative.active_set import ActiveSet
 from torchsep.linalg.nonnegative.problem import Given
@@ -86,7 +86,7 @@ class ArchetypalAnalysis(Solver[Pixels, State]):
         batch_shape, (scenes, failed) = x.shape[:-2], (x.reshape(-1, *x.shape[-2:]), None)
         if self._fixed:
             scenes, failed = safe.without_failures(scenes)
-        with full_precision(x.device):
+        with self._precision(x.device):
             pixels = sample_pixels(scenes, self.sample, self.n_components)
             run = self._iterate(pixels, scenes.shape[:1], x.device, x.dtype, history)
             (mixing,), steps = run.outputs, run.history

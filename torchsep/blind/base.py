@@ -11,7 +11,7 @@ from torchsep.core import checks, loop, safe
 from torchsep.core.schedule import Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import Solver
-from torchsep.core.tensors import TensorLike, as_floating, epsilon, full_precision
+from torchsep.core.tensors import TensorLike, as_floating, epsilon
 from torchsep.linalg.whitening import Whitening, canonical_signs, unit_rows, whiten
 
 State = TypeVar("State", bound=tuple)
@@ -60,7 +60,7 @@ class ICASolver(Solver[Whitened, State]):
         """
         (x,), precision = as_floating(x=x)
         self._check(x)
-        with full_precision(x.device):
+        with self._precision(x.device):
             flat, failed = x.reshape(-1, *x.shape[-2:]), None
             if self._fixed and torch.is_grad_enabled():
                 flat, failed = safe.without_failures(flat)

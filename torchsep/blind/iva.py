@@ -8,10 +8,11 @@ from torch import Tensor, nn
 
 from torchsep.blind import seeding, spatial, steering
 from torchsep.core import checks, loop, safe
+from torchsep.core.precision import full_precision
 from torchsep.core.schedule import Knob, Layer, Positive
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver, prior_of
-from torchsep.core.tensors import TensorLike, as_floating, epsilon, full_precision
+from torchsep.core.tensors import TensorLike, as_floating, epsilon
 from torchsep.linalg import factor
 from torchsep.linalg.maps import probe
 from torchsep.priors import calls
@@ -129,7 +130,7 @@ class IVA(Solver[_Problem, _State]):
         """
         (x,), precision = as_floating(x=x)
         self._check(x)
-        with full_precision(x.device):
+        with self._precision(x.device):
             flat, failed = spatial.planes(x.reshape(-1, *x.shape[-3:])), None
             if self._fixed and torch.is_grad_enabled():
                 flat, failed = safe.without_failures(flat)

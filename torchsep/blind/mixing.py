@@ -7,16 +7,19 @@ from torch import Tensor
 
 from torchsep.blind.base import check_orientation
 from torchsep.core import checks, safe
+from torchsep.core.precision import full_precision
 from torchsep.core.schedule import Knob, Layer
 from torchsep.core.solution import Solution, count_statuses
 from torchsep.core.solver import Solver, warn_unconverged
-from torchsep.core.tensors import TensorLike, as_floating, epsilon, full_precision
+from torchsep.core.tensors import TensorLike, as_floating, epsilon
 from torchsep.linalg import factor
 from torchsep.linalg.whitening import canonical_signs, unit_rows
 
 _POINTS = 2**15
 _SEEDING_POINTS = 2**12
 _CANDIDATES = 1024
+# A plane holds only about a hundred lines of the first width.
+_CANDIDATES_IN_A_PLANE, _FEW_LINES = 256, 6
 _PIECE = 32
 _SWAP_ROUNDS = 3
 # Squared sines: the width of a line while seeding, and the least that it narrows to.
@@ -117,7 +120,12 @@ class _LineClustering(Solver[_Points, _Lines]):
     def _start(self, problem: _Points) -> _Lines:
         """Choose lines among sampled points greedily, then swap each for a better one."""
         points = problem.points[:, :: _POINTS // _SEEDING_POINTS]
-        candidates = problem.points[:, 1 :: _POINTS // _CANDIDATES]
+        count = (
+            _CANDIDATES_IN_A_PLANE
+            if points.shape[2] == 2 and self.count <= _FEW_LINES
+            else _CANDIDATES
+        )
+        candidates = problem.points[:, 1 :: _POINTS // count]
         costs = _squared_sines(candidates, points).add_(_FIRST_WIDTH).log_()
         held = [torch.ones_like(costs[:, :1])] * self.count
         lines = [candidates[:, :1]] * self.count

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsep.blind import adaptation
 from torchsep.core import safe
+from torchsep.linalg import devices
 from torchsep.linalg.whitening import whiten
 
 # A suspect's squared length exceeds the 95th percentile by this many variances of a component.
@@ -38,7 +39,7 @@ def stand_ins(z: Tensor) -> Tensor | None:
     whitening = whiten(ordinary, count)
     bulk, whole = (whitening.matrix @ (s - whitening.mean[..., None]) for s in (ordinary, z))
     # The eigenvalues of this matrix are the sources' kurtoses, plus a constant (Cardoso's FOBI).
-    directions = torch.linalg.eigh((bulk * bulk.square().sum(1, keepdim=True)) @ bulk.mT)[1].mT
+    directions = devices.eigh((bulk * bulk.square().sum(1, keepdim=True)) @ bulk.mT)[1].mT
     u = directions @ bulk
     kurtosis = safe.divide(length * safe.energy(u * u), safe.energy(u).square(), fallback=3.0)
     flat = (kurtosis < _FLAT_KURTOSIS) & (adaptation.kurtosis_score(kurtosis, length) < -_EVIDENCE)

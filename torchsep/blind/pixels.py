@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsep.core import safe
-from torchsep.linalg import factor
+from torchsep.core.precision import full_precision
+from torchsep.linalg import devices, factor
 from torchsep.linalg.maps import probe
 
 _MOST_WEIGHED = 2**15
@@ -95,6 +96,7 @@ def _leading_subspace(x: Tensor, rank: int) -> Tensor:
     trace = factor.diagonal(gram).sum(1)[:, None, None]
     gram = safe.divide(gram, trace) + 1e-6 * factor.identity(gram)
     basis = probe(x.new_empty(x.shape[1] * rank)).view(-1, rank)
-    for _ in range(4):
-        basis = torch.linalg.qr(gram @ basis).Q
+    with full_precision(x.device):  # TF32 would round the ridge away, and QR's gradient with it
+        for _ in range(4):
+            basis = devices.qr(gram @ basis)[0]
     return basis

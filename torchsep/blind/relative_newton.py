@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchsep.blind import adaptation, outliers
 from torchsep.blind import newton_system as newton
-from torchsep.blind.averages import time_averages
 from torchsep.blind.base import ICASolver, Whitened
 from torchsep.blind.block_sweep import Rows, block_sweep
 from torchsep.blind.densities import Density, LogCosh, Modulus
@@ -18,6 +17,7 @@ from torchsep.core.schedule import Knob, Layer, Positive, Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
+from torchsep.linalg.averages import time_averages
 from torchsep.linalg.lbfgs import Memory
 from torchsep.linalg.stationary import with_minimum_gradient
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchsep.core import checks
+from torchsep.core.precision import full_precision
 from torchsep.core.solution import Solution
-from torchsep.core.tensors import TensorLike, as_floating, full_precision, restore
+from torchsep.core.tensors import TensorLike, as_floating, restore
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchsep.blind.averages import time_averages
 from torchsep.core import safe
 from torchsep.core.schedule import Scalar
 from torchsep.linalg import factor
+from torchsep.linalg.averages import time_averages
 
 _POLAR_STEPS = 5
 

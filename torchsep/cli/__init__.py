@@ -5,7 +5,9 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from typing import Any
 
@@ -20,6 +22,7 @@ _COMMANDS = {
     "test": ("train", "evaluate a solver on a config's test set"),
     "export": ("export", "write a training checkpoint's solver as a weights file"),
 }
+_SUBJECT = ContextVar("subject", default="")
 
 
 class Parser(argparse.ArgumentParser):
@@ -45,6 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     modules, arguments = _split_imports(arguments)
     command = parser.parse_args(arguments[:1]).command
 
+    _keep_freed_memory()
     # An exception, unlike the default action, removes the files that are still being written.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
@@ -59,11 +63,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("TORCHSEP_DEBUG"):
             raise
-        say(f"error: {str(error) or type(error).__name__}")
+        say_error(error)
         return 1
     finally:
         signal.signal(signal.SIGTERM, previous)
     return 0
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning every temporary to the system, whose page faults halve the speed.
+
+    It keeps twice the largest block that it has seen freed, up to a block of 32 MB. This one is
+    never touched, so it costs no memory itself.
+    """
+    bytes(31 * 2**20)
 
 
 def _split_imports(arguments: list[str]) -> tuple[list[str], list[str]]:
@@ -84,8 +97,23 @@ def _import(module: str) -> None:
 
 def say(message: str) -> None:
     """One line on the standard error stream."""
-    line = "".join(c if c.isprintable() else "?" for c in " ".join(message.split()))
-    print("torchsep:", line, file=sys.stderr)
+    words = f"{_SUBJECT.get()} {message}".split()
+    line = "".join(c if c.isprintable() else "?" for c in " ".join(words))
+    sys.stderr.write(f"torchsep: {line}\n")  # in one piece, beside other processes' lines
+
+
+def say_error(error: Exception) -> None:
+    say(f"error: {str(error) or type(error).__name__}")
+
+
+@contextmanager
+def about(name: str) -> Iterator[None]:
+    """Begin every line that is said with the name of a file."""
+    token = _SUBJECT.set(f"{name}:")
+    try:
+        yield
+    finally:
+        _SUBJECT.reset(token)
 
 
 def check_unused(path: str | os.PathLike[str], force: bool) -> None:

@@ -1,12 +1,10 @@
 """`torchsep separate`: its arguments."""
 
 import argparse
-import json
-import re
 from pathlib import Path
 
-from torchsep.cli import Parser, check_unused
-from torchsep.io.atomic import check_writable, remove_abandoned
+from torchsep.cli import Parser
+from torchsep.cli.separation_folder import separate_into
 
 # Each method's solver class. "lstsq" is the pseudo-inverse of a known matrix.
 METHODS = {
@@ -23,10 +21,6 @@ METHODS = {
     "vamp": "VAMP",
     "lstsq": None,
 }
-_OUTPUT = re.compile(
-    r"source_\d+\.(wav|png)|sources\.(csv|npy|npz|mat|png|hdr|img|hea|dat|ome\.tif)|"
-    r"sources_raw(-\d+)?\.fif|mixing\.(csv|npy)|report\.json"
-)
 
 
 def run(command: str, arguments: list[str]) -> None:
@@ -38,38 +32,13 @@ def run(command: str, arguments: list[str]) -> None:
         parser.error("--option needs a --method that has a solver")
     if options.method in ("lstsq", "nnls") and not options.mixing:
         parser.error(f"--method {options.method} needs --mixing")
-    folder = options.out = Path(options.out).expanduser()
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"--out must name a folder, but {folder} is a file")
+    folder, class_name = Path(options.out).expanduser(), METHODS.get(options.method)
+    if options.each:
+        from torchsep.cli.separate_each import separate_each
 
-    read = filter(None, [*options.inputs, options.mixing, options.weights])
-    inputs = {Path(name).expanduser().resolve() for name in read}
-    earlier = [path for path in sorted(folder.glob("*")) if _OUTPUT.fullmatch(path.name)]
-    for path in earlier:
-        if path.resolve() in inputs:
-            raise FileExistsError(
-                f"{path} is an input, and could be overwritten; choose another --out"
-            )
-        check_unused(path, options.force)
-    check_writable(folder)
-    remove_abandoned(folder)
-    listed = _listed_files(folder / "report.json")
-
-    from torchsep.cli.separation_job import separate_files
-
-    written = separate_files(options, METHODS.get(options.method))
-    # An earlier run's extra sources would pass for this one's.
-    for path in earlier:
-        if path.name in listed and path.name not in written:
-            path.unlink()
-    print(f"Wrote {', '.join(written)} to {folder}")
-
-
-def _listed_files(report: Path) -> list[str]:
-    try:
-        return list(json.loads(report.read_text(encoding="utf-8"))["files"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return []
+        separate_each(folder, options, class_name)
+    else:
+        separate_into(folder, options, class_name)
 
 
 def _parser() -> Parser:
@@ -88,6 +57,12 @@ def _parser() -> Parser:
         "ENVI, LSM or OME-TIFF",
     )
     add("--out", required=True, metavar="DIR", help="the folder to write to")
+    add(
+        "--each",
+        action="store_true",
+        help="separate each INPUT by itself into DIR/<its stem>, and skip those that are finished; "
+        "under torchrun or SLURM, the processes share the files",
+    )
     add("--mixing", metavar="FILE", help="the known matrix: a row per channel, a column per source")
     add("--sources", type=int, metavar="K", help="how many there are; by default the data's rank")
     solver = parser.add_mutually_exclusive_group()

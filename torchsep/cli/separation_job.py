@@ -2,7 +2,9 @@
 
 import json
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,25 +25,28 @@ from torchsep.signals import spectra
 from torchsep.signals.choosing import Plan, Request
 from torchsep.signals.recording import Recording
 from torchsep.signals.separation import estimated, plan_for
-from torchsep.sparse.nnls import NNLS
 
-# Stands for the number of archetypes until the data have been read.
-_UNCOUNTED = 1
+
+def check_options(options: Namespace, class_name: str | None) -> None:
+    """Refuse a device or a solver that no file could be separated with, before any is read."""
+    _check_device(options.device)
+    _solver(options, class_name, count=lambda: 1)
 
 
 @torch.no_grad()
 def separate_files(options: Namespace, class_name: str | None) -> list[str]:
     """Returns the names of the files written."""
-    device = _device(options.device)
-    if options.weights:
-        solver: Solver | None = load_named(options.weights).to(device)
-    else:
-        solver = _build(class_name, options.option)
+    check_options(options, class_name)
+    device = torch.device(options.device)
     notes: list[str] = []
     with ExitStack() as stack:
         with progress.waiting("reading"):
             mixtures, matrix = _read(options, notes, stack)
-        solver = _for_spectra(options, mixtures, solver, notes)
+        class_name = class_name or _for_spectra(options, mixtures, notes)
+        solver = _solver(options, class_name, partial(_count_materials, mixtures, notes))
+        solver = None if solver is None else solver.to(device)
+        if isinstance(mixtures.x, Sound) and isinstance(solver, ArchetypalAnalysis):
+            raise ValueError("archetypes are for non-negative spectra, not for sound")
         request = _request(options, mixtures, matrix, solver, device)
         recording = Recording(mixtures.x, device)
         plan = plan_for(recording, request)
@@ -92,26 +97,25 @@ def _read(
     return mixtures, matrices.fitted(matrix, mixtures, options.mixing, notes)
 
 
-def _for_spectra(
-    options: Namespace, mixtures: Mixtures, solver: Solver | None, notes: list[str]
-) -> Solver | None:
-    """The default solver of the spectral formats, and the number of archetypes."""
-    x, open_choice = mixtures.x, not (options.method or options.weights)
-    if isinstance(x, Sound):
-        if isinstance(solver, ArchetypalAnalysis):
-            raise ValueError("archetypes are for non-negative spectra, not for sound")
-        return solver
+def _for_spectra(options: Namespace, mixtures: Mixtures, notes: list[str]) -> str | None:
+    """The class of the default solver, if the format is a spectral one."""
+    if options.method or options.weights or isinstance(mixtures.x, Sound):
+        return None
     spectral = mixtures.kind == "cube" or Path(options.inputs[0]).suffix.lower() == ".lsm"
-    if open_choice and spectral and options.transform in (None, "none"):
-        solver = NNLS() if options.mixing else ArchetypalAnalysis(_UNCOUNTED)
-    elif open_choice and spectra.look_like_spectra(x):
+    if spectral and options.transform in (None, "none"):
+        return "NNLS" if options.mixing else "ArchetypalAnalysis"
+    if spectra.look_like_spectra(mixtures.x):
         method = "nnls" if options.mixing else "archetypes"
         notes.append(f"the data look like spectra, for which --method {method} is usually better")
-    stated = options.sources or options.weights or any("n_components=" in o for o in options.option)
-    if isinstance(solver, ArchetypalAnalysis) and not (stated or options.mixing or x.is_complex()):
-        solver.n_components = spectra.count_materials(x)
-        notes.append(f"guessed that there are {solver.n_components} materials; see --sources")
-    return solver
+    return None
+
+
+def _count_materials(mixtures: Mixtures, notes: list[str]) -> int:
+    if isinstance(mixtures.x, Sound) or mixtures.x.is_complex():
+        return 1  # these are refused further on, with the reason
+    count = spectra.count_materials(mixtures.x)
+    notes.append(f"guessed that there are {count} materials; see --sources")
+    return count
 
 
 def _request(
@@ -159,26 +163,28 @@ def _plan_notes(plan: Plan, request: Request) -> list[str]:
     return [f"the mixture {kind}" + f"; separating it with {plan.network}" * bool(plan.network)]
 
 
-def _device(name: str) -> torch.device:
+def _check_device(name: str) -> None:
     try:
-        device = torch.device(name)
-        torch.zeros(1, device=device).item()
+        torch.zeros(1, device=name).item()
     except (RuntimeError, AssertionError, ImportError):
         raise ValueError(
             f"--device {name}: torch finds no such GPU or device here; use cpu"
         ) from None
-    return device
 
 
-def _build(class_name: str | None, settings: list[str]) -> Solver | None:
+def _solver(options: Namespace, class_name: str | None, count: Callable[[], int]) -> Solver | None:
+    """`count` gives the number of archetypes, if the options do not."""
+
     def value(text: str) -> Any:
         try:
             return json.loads({"none": "null"}.get(text.lower(), text.lower()))
         except ValueError:
             return text
 
-    pairs = [setting.partition("=") for setting in settings]
-    options = {name: value(text) for name, _, text in pairs}
-    if class_name == "ArchetypalAnalysis":
-        options.setdefault("n_components", _UNCOUNTED)
-    return registry.build_solver(class_name, options) if class_name else None
+    if options.weights:
+        return load_named(options.weights)
+    pairs = [setting.partition("=") for setting in options.option]
+    settings = {name: value(text) for name, _, text in pairs}
+    if class_name == "ArchetypalAnalysis" and "n_components" not in settings:
+        settings["n_components"] = options.sources or count()
+    return registry.build_solver(class_name, settings) if class_name else None

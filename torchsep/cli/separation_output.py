@@ -56,27 +56,35 @@ def write(
             )
             with progress.waiting("separating and writing"):
                 sources = torch.cat([block.cpu() for block in blocks()], 1).numpy()
+                sources = outputs.in_place(mixtures, sources)
                 details = outputs.write_whole(folder, mixtures, sources, names, wishes)
         if mixture.mixing is not None:
             outputs.write_mixing(folder, mixture.mixing / gain, mixtures.names)
         if options.plot and spectral:
             assert mixture.mixing is not None
-            abundances, spectra = outputs.in_place(mixtures, sources), mixture.mixing.cpu().numpy()
-            path = folder.file("sources.png")
-            figures.draw_abundances(path, abundances, spectra, mixtures.wavelengths, names)
+            path, spectra = folder.file("sources.png"), mixture.mixing.cpu().numpy()
+            figures.draw_abundances(path, sources, spectra, mixtures.wavelengths, names)
         elif options.plot:
-            path, rate = folder.file("sources.png"), details.get("sample_rate")
-            extent = (x.shape[1] / rate, "seconds") if rate else (x.shape[1], "samples")
-            if in_room:
-                figures.draw_spectrograms(path, np.concatenate(outlines, 1), extent[0], rate or 1)
-            else:
-                figures.draw_sources(path, np.concatenate(outlines, 1), *extent)
+            rate = details.get("sample_rate")
+            _draw_signals(folder.file("sources.png"), outlines, x.shape[1], rate, in_room)
         files = [*folder.names[1:], folder.names[0]]
         report = _report(separation) | details
         report |= {"source_names": names, "channel_names": mixtures.names * all(mixtures.names)}
-        report |= {"inputs": options.inputs, "notes": notes + separation.doubts(), "files": files}
+        report |= {"inputs": options.inputs, "notes": notes + separation.warnings(), "files": files}
         report_path.write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
     return files
+
+
+def _draw_signals(
+    path: Path, outlines: list[np.ndarray], length: int, rate: float | None, in_room: bool
+) -> None:
+    from torchsep.cli import figures
+
+    extent = (length / rate, "seconds") if rate else (length, "samples")
+    if in_room:
+        figures.draw_spectrograms(path, np.concatenate(outlines, 1), extent[0], rate or 1)
+    else:
+        figures.draw_sources(path, np.concatenate(outlines, 1), *extent)
 
 
 def _distinct(names: list[str]) -> list[str]:

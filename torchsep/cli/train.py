@@ -27,6 +27,7 @@ _TRAINING_SETTINGS = (
     "learning_rate",
     "grow_every",
     "truncate",
+    "regret",
     "matrix_learning_rate",
 )
 
@@ -115,9 +116,22 @@ class _Training(LightningCLI):
             "--tensorboard", type=bool, default=False, help="Log to TensorBoard too."
         )
 
-    def _parse_ckpt_path(self) -> None:
+    @property
+    def _settings(self) -> Any:
+        return self.config[self.config["subcommand"]]
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        self._adopt_checkpoint()
+        # Lightning would now overwrite the model's settings from the checkpoint, if it saw one.
+        self._checkpoint, self._settings.ckpt_path = self._settings.ckpt_path, None
+
+    def before_instantiate_classes(self) -> None:
+        self._settings.ckpt_path = self._checkpoint
+
+    def _adopt_checkpoint(self) -> None:
         """Find `last`, and take the model from the checkpoint, which must be one of ours."""
-        settings = self.config[self.config["subcommand"]]
+        settings = self._settings
         root = settings.trainer.default_root_dir or "runs"
         if settings.ckpt_path == "last":
             settings.ckpt_path = _newest_checkpoint(Path(root), settings.trainer.callbacks)
@@ -129,7 +143,7 @@ class _Training(LightningCLI):
             return
         if settings.weights:
             raise ValueError("give --weights or --ckpt_path, not both")
-        stored: dict[str, Any] = {"matrix_learning_rate": None, "truncate": 0}
+        stored: dict[str, Any] = {"matrix_learning_rate": None, "truncate": 0, "regret": 0.0}
         stored |= read_checkpoint(settings.ckpt_path)["hyper_parameters"]
         for name, value in stored.items():
             if name not in settings.model or (given := settings.model[name]) == value:
@@ -156,12 +170,12 @@ class _Training(LightningCLI):
             raise
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        given = self._get(self.config_init, "trainer")
+        given = self.config_init[self.config["subcommand"]].trainer
         root = given.default_root_dir or "runs"
         csv = CSVLogger(root, name="")
         if given.logger in (None, True):
             kwargs["logger"] = [csv]
-            if self._get(self.config, "tensorboard"):
+            if self._settings.tensorboard:
                 optional("tensorboard", "tensorboard", "--tensorboard")
                 kwargs["logger"].append(TensorBoardLogger(root, name="", version=csv.version))
         callbacks, plugins = (
@@ -188,16 +202,22 @@ class _Training(LightningCLI):
         return super().instantiate_trainer(**kwargs, callbacks=callbacks, plugins=plugins)
 
     def after_instantiate_classes(self) -> None:
-        if name := self._get(self.config, "weights"):
+        if name := self._settings.weights:
             kept = {key: getattr(self.model, key) for key in _TRAINING_SETTINGS}
             self.model = UnrolledModule.from_solver(load_named(name), **kept)
-        elif self.subcommand != "fit" and not self._get(self.config, "ckpt_path"):
+        elif self.subcommand != "fit" and not self._checkpoint:
             say("note: without --weights or --ckpt_path, this evaluates the untrained solver")
 
-    def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
-        return {**super()._prepare_subcommand_kwargs(subcommand), "weights_only": True}
+    def fit(self, **kwargs: Any) -> None:
+        self.trainer.fit(**kwargs, weights_only=True)
+
+    def validate(self, **kwargs: Any) -> None:
+        self.trainer.validate(**kwargs, weights_only=True)
+
+    def test(self, **kwargs: Any) -> None:
+        self.trainer.test(**kwargs, weights_only=True)
 
     def after_fit(self) -> None:
-        if self.trainer.is_global_zero and not self._get(self.config, "trainer.fast_dev_run"):
+        if self.trainer.is_global_zero and not self._settings.trainer.fast_dev_run:
             save(self.model.net, self._folder / "weights.safetensors")
             print(f"Wrote {self._folder / 'weights.safetensors'}")

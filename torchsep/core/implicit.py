@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchsep.core.precision import full_precision
+
 
 def with_implicit_gradient(
     root: Tensor, condition: Tensor, solve_adjoint: Callable[[Tensor], Tensor]
@@ -33,4 +35,5 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, None]:
-        return None, -ctx.solve_adjoint(gradient), None
+        with full_precision(gradient.device):
+            return None, -ctx.solve_adjoint(gradient), None

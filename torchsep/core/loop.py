@@ -1,8 +1,7 @@
 """The one loop that runs every solver, classical, fixed or unrolled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +15,9 @@ from torchsep.core.solution import RUNNING, Status
 _CPU_CHUNK_BYTES = 48 * 2**20
 _DEVICE_CHUNK_BYTES = 2**30
 
+# A status, and what turns the problem and the value of the items that end in it into a new problem.
+Retry = tuple[Status, Callable[[Any, Tensor], Any]]
+
 
 class Algorithm(NamedTuple):
     """What the loop runs. The functions are a `Solver`'s hooks of the same names.
@@ -24,8 +26,7 @@ class Algorithm(NamedTuple):
         classical: Stop each item by its status, rather than after exactly `max_iter` steps.
         attach_gradient: None differentiates through the steps.
         fall_back: Gives the state to return for items that did not converge, instead of the last.
-        second_try: A status, and what turns the problem and the value of the items that end in it
-            into a problem to solve instead.
+        retries: What to try for the items that fail, each if the one before has failed too.
         unpack: Turns a chunk of the problem into what the other functions take, where that would be
             too large for the whole batch.
     """
@@ -42,7 +43,7 @@ class Algorithm(NamedTuple):
     finish: Callable[[Any, Any], tuple[Tensor, ...]]
     item_bytes: Callable[[Any], int]
     fall_back: Callable[[Any], Any] | None = None
-    second_try: tuple[Status, Callable[[Any, Tensor], Any]] | None = None
+    retries: Sequence[Retry] = ()
     unpack: Callable[[Any], Any] | None = None
 
 
@@ -59,7 +60,6 @@ def run(algorithm: Algorithm, problem: Any, size: int, device: torch.device, his
     """Solve a flat batch of `size` items, in chunks of bounded memory."""
     if history or torch.compiler.is_compiling():
         return _run_chunk(algorithm, problem, history)
-    _keep_freed_memory()
     budget = _CPU_CHUNK_BYTES if device.type == "cpu" else _DEVICE_CHUNK_BYTES
     most = max(1, budget // max(1, algorithm.item_bytes(problem)))
     chunks = -(-size // most)
@@ -68,16 +68,6 @@ def run(algorithm: Algorithm, problem: Any, size: int, device: torch.device, his
     width = -(-size // chunks)
     parts = (take(problem, slice(first, first + width)) for first in range(0, size, width))
     return concatenate([_run_chunk(algorithm, part, history) for part in parts])
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Stop glibc from returning every temporary to the system, whose page faults halve the speed.
-
-    It keeps twice the largest block that it has seen freed, up to a block of 32 MB. This one is
-    never touched, so it costs no memory itself.
-    """
-    bytes(31 * 2**20)
 
 
 def _run_chunk(algorithm: Algorithm, problem: Any, history: bool) -> Run:
@@ -90,13 +80,13 @@ def _run_chunk(algorithm: Algorithm, problem: Any, history: bool) -> Run:
         # items share. The others are therefore solved again without it.
         sound = (~diverged).nonzero()[:, 0]
         run = _replaced(_detached(run), sound, _run_items(algorithm, take(problem, sound), history))
-    if algorithm.second_try is None:
+    if not algorithm.retries:
         return run
-    status, change = algorithm.second_try
+    (status, change), *later = algorithm.retries
     if not len(failed := (run.status == status).nonzero()[:, 0]):
         return run
-    once = algorithm._replace(second_try=None)
-    second = _run_chunk(once, change(take(problem, failed), run.outputs[0][failed]), history)
+    again = algorithm._replace(retries=later)
+    second = _run_chunk(again, change(take(problem, failed), run.outputs[0][failed]), history)
     hopeless = len(failed) < len(diverged) and (second.status == Status.DIVERGED).all()
     return _replaced(run, failed, _detached(second) if hopeless else second)
 
@@ -166,7 +156,7 @@ def _run_items(algorithm: Algorithm, problem: Any, history: bool) -> Run:
 
 
 def _finite(iterate: Tensor) -> Tensor:
-    return iterate.detach().reshape(iterate.shape[0], -1).sum(1).isfinite()
+    return iterate.detach().reshape(iterate.shape[0], -1).sum(1).abs() < torch.inf
 
 
 class _ActiveItems:
@@ -188,11 +178,11 @@ class _ActiveItems:
     def retire(self, previous: Any, state: Any, status: Tensor, steps: int) -> tuple[Any, Any]:
         """Set aside the items that have a final status; return the others' problem and state."""
         finite = _finite(state[0])
-        status = torch.where(finite, status, int(Status.DIVERGED))
-        done = status != RUNNING
-        count = int(done.sum())  # the iteration's only synchronisation with the host
+        done = (status != RUNNING) >= finite
+        count = int(done.count_nonzero())  # the iteration's only synchronisation with the host
         if count == 0:
             return self.problem, state
+        status = torch.where(finite, status, int(Status.DIVERGED))
         leaving: Any = (self.items, state, status, previous, finite)
         self.empty = count == len(done)
         if not self.empty:

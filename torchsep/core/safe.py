@@ -35,6 +35,8 @@ def divide(a: Tensor | float, b: Tensor, fallback: Tensor | float = 0.0) -> Tens
     """`a / b` for `b >= 0`, and `fallback` where `b` is too small to divide by."""
     # The gradient divides by b twice, so the limit is the root of the smallest number.
     vanishing = b <= torch.finfo(b.dtype).tiny ** 0.5
+    if not (torch.is_grad_enabled() or isinstance(fallback, Tensor)):
+        return (a / b).masked_fill_(vanishing, fallback)
     return torch.where(vanishing, fallback, a / torch.where(vanishing, 1.0, b))
 
 

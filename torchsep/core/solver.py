@@ -5,8 +5,8 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
@@ -16,6 +16,7 @@ from torch.utils.checkpoint import checkpoint as recomputed
 from torchsep.core import checks, loop, safe
 from torchsep.core.controller import Controller, log_ratio
 from torchsep.core.options import constructor_arguments
+from torchsep.core.precision import full_precision, without_autocast
 from torchsep.core.schedule import Knob, Layer, PerLayer, Scalar, Schedule
 from torchsep.core.solution import RUNNING, ConvergenceWarning, Solution, Status, count_statuses
 from torchsep.core.tensors import restore
@@ -62,9 +63,9 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         """Return the value of `solve`, with a `ConvergenceWarning` if an item did not converge."""
         solution = self.solve(*args, **kwargs)
-        if not self._fixed:
+        for message in [] if self._fixed else self._complaints(solution):
             # nn.Module wraps forward in two more frames.
-            warn_unconverged(self, count_statuses(solution.status), stacklevel=4)
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return solution.value
 
     def unroll(
@@ -198,7 +199,7 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
         met = error <= self._tolerance(error.dtype, single, double)
         at_floor = Status.CONVERGED if self.tol is None else Status.STALLED
         status = torch.where(error <= floor, int(at_floor), RUNNING)
-        return torch.where(met, int(Status.CONVERGED), status).flatten()
+        return status.masked_fill_(met, int(Status.CONVERGED)).flatten()
 
     def _iterate(
         self,
@@ -228,10 +229,11 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             finish=self._finish,
             item_bytes=self._item_bytes,
             fall_back=self._fall_back,
-            second_try=self._second_try(),
+            retries=self._retries(problem),
             unpack=self._unpack,
         )
-        run = loop.run(algorithm, problem, math.prod(batch_shape), device, history)
+        with self._precision(device):
+            run = loop.run(algorithm, problem, math.prod(batch_shape), device, history)
         outputs = [out.reshape((*batch_shape, *out.shape[1:])) for out in run.outputs]
         steps = run.history
         if steps is not None:
@@ -248,8 +250,17 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
     _fall_back: Any = None
     _unpack: Any = None
 
-    def _second_try(self) -> tuple[Status, Callable[[Any, Tensor], Any]] | None:
-        return None
+    def _retries(self, problem: Problem) -> list[loop.Retry]:
+        return []
+
+    def _precision(self, device: torch.device) -> AbstractContextManager[Any]:
+        """A network may use TF32, as the user's other layers do. No tolerance is met with it."""
+        return without_autocast(device) if self._fixed else full_precision(device)
+
+    def _complaints(self, solution: Any) -> list[str]:
+        """What `forward` warns of."""
+        message = complaint(self, count_statuses(solution.status))
+        return [message] if message else []
 
     @property
     def _fixed(self) -> bool:
@@ -305,6 +316,14 @@ def training_view(solver: Solver, layers: int, tracked: int | None = None) -> So
     short.max_iter, short._open_loop = layers, True
     short._untracked = 0 if tracked is None else layers - tracked
     return short
+
+
+def classical_view(solver: Solver) -> Solver:
+    """A view of an unrolled solver that takes its steps with the classical values."""
+    plain = copy.copy(solver)
+    plain.__dict__["_modules"] = dict(solver._modules)
+    plain.schedule = plain.controller = None
+    return plain
 
 
 def unroll_arguments(solver: Solver) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """The rule that gives a call its dtype and device."""
 
-from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
 from typing import Any
 
@@ -81,10 +80,3 @@ def real_dtype(tensor: Tensor) -> torch.dtype:
 def epsilon(tensor: Tensor) -> float:
     """The spacing of the tensor's numbers at 1."""
     return torch.finfo(tensor.dtype).eps
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Switch autocast off: factorisations, and the products that feed them, need float32."""
-    if device.type == "meta":
-        return nullcontext()
-    return torch.autocast(device.type, enabled=False)

@@ -70,10 +70,9 @@ def write_sound(folder: Folder, sound: audio.Sound, blocks: Iterable[Tensor], co
 def write_whole(
     folder: Folder, mixtures: Mixtures, sources: np.ndarray, names: list[str], wishes: Wishes
 ) -> dict[str, Any]:
-    """For all but sound. Returns what the report should say about the files."""
+    """For sources that are `in_place`. Returns what the report should say about the files."""
     first, writer = mixtures.first, formats.module(mixtures.reader)
     assert first is not None
-    sources = in_place(mixtures, sources)
     if mixtures.kind == "image":
         return _write_images(folder, first, sources, names, wishes.stretch)
     if mixtures.kind == "array":

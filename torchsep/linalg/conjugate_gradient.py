@@ -1,6 +1,7 @@
 """Conjugate gradients on a batch of symmetric systems."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,46 +9,61 @@ from torch import Tensor
 from torchsep.core import safe
 from torchsep.core.tensors import epsilon
 
+Product = Callable[[Tensor], Tensor]
 
-def conjugate_gradient(
-    product: Callable[[Tensor], Tensor],
+
+def conjugate_gradient(product: Product, rhs: Tensor, steps: int, **options: Any) -> Tensor:
+    """The solution that `attempt` reaches."""
+    return attempt(product, rhs, steps, **options)[0]
+
+
+def attempt(
+    product: Product,
     rhs: Tensor,
     steps: int,
     *,
     stop_early: bool = False,
     along: Tensor | None = None,
     precision: float = 0.0,
-) -> Tensor:
+    precondition: Product = lambda residual: residual,
+) -> tuple[Tensor, Tensor]:
     """Approach the `z` with `product(z) = rhs`, from zero; both have shape `(batch, size)`.
 
-    `product` must be symmetric and positive semi-definite. An item whose residual has reached
-    rounding level, or `precision` times its first size, stands still, which keeps its gradient
-    finite. `stop_early` leaves the loop once all do, at the price of a host synchronisation per
-    step. With `along`, the start is the best multiple of that vector.
+    `product` must be symmetric and positive semi-definite, and `precondition` about its inverse. An
+    item whose residual has reached rounding level, or `precision` times its first size, stands
+    still, which keeps its gradient finite. `stop_early` leaves the loop once all do, at the price
+    of a host synchronisation per step. With `along`, the start is the best multiple of that vector.
+
+    Returns:
+        The solution, and which items stood still in the last step, shape `(batch, 1)`.
     """
+
+    def descent(residual: Tensor) -> tuple[Tensor, Tensor]:
+        eased = precondition(residual)
+        return eased, safe.energy(residual) if eased is residual else safe.inner(residual, eased)
+
     size = safe.rms(rhs.detach())
-    residual = direction = rhs / size
+    residual = rhs / size
     solution = torch.zeros_like(residual)
-    energy = safe.energy(residual)
+    direction, energy = descent(residual)
     enough = energy.detach() * max(8 * epsilon(rhs), precision) ** 2
     if along is not None:
         along = along / safe.rms(along.detach())
         image = product(along)
         length = safe.divide(safe.inner(along, residual), safe.inner(along, image))
         solution, residual = length * along, residual - length * image
-        direction, energy = residual, safe.energy(residual)
+        direction, energy = descent(residual)
+    still = energy <= enough
     for step in range(steps):
         image = product(direction)
         curvature = safe.inner(direction, image)
         still = (energy <= enough) | (curvature <= enough * epsilon(rhs))
-        if stop_early and still.all():
+        if stop_early and (still | energy.isnan()).all():
             break
         length = torch.where(still, 0.0, energy / torch.where(still, 1.0, curvature))
         solution = torch.addcmul(solution, length, direction)
         if step + 1 < steps:
             residual = torch.addcmul(residual, length, image, value=-1)
-            previous, energy = energy, safe.energy(residual)
-            direction = torch.addcmul(
-                residual, energy / torch.where(still, 1.0, previous), direction
-            )
-    return solution * size
+            previous, (eased, energy) = energy, descent(residual)
+            direction = torch.addcmul(eased, energy / torch.where(still, 1.0, previous), direction)
+    return solution * size, still

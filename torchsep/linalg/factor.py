@@ -8,7 +8,7 @@ from torchsep.core import safe
 from torchsep.core.tensors import epsilon
 
 # Up to this order, elimination across the batch is faster than one LAPACK call per matrix.
-_ELIMINATION_ORDER = 5
+_ELIMINATION_ORDER, _FEW_MATRICES = 5, 64
 _SQUARINGS = 5
 
 
@@ -26,8 +26,8 @@ def diagonal(matrix: Tensor) -> Tensor:
 def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factors of Hermitian `(..., n, n)` matrices, and which were positive definite.
 
-    Any other matrix gets the identity and a zero gradient. This is the library's only call of
-    Cholesky: a failed factor holds garbage, or NaN on CUDA, and its backward pass gives NaN.
+    Any other matrix gets the identity and a zero gradient. A failed factor holds garbage, or NaN on
+    CUDA, and its backward pass gives NaN.
     """
     factor, info = torch.linalg.cholesky_ex(matrix.detach())
     definite = (info == 0) & (diagonal(factor).sum(-1) < torch.inf)
@@ -48,8 +48,8 @@ def solve_positive(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
     columns = torch.view_as_real(rhs.resolve_conj()) if split else rhs[..., None].to(matrix.dtype)
     if matrix.shape[-1] <= _ELIMINATION_ORDER:
         across = (part.permute(1, 2, 0).contiguous() for part in (matrix, columns))
-        solution, definite = eliminate(*across)
-        solution = solution.permute(2, 0, 1)
+        solution, pivot = eliminate(*across)
+        solution, definite = solution.permute(2, 0, 1), pivot > 0
     else:
         factor, definite = try_cholesky(matrix)
         half = torch.linalg.solve_triangular(factor, columns, upper=False)
@@ -57,12 +57,27 @@ def solve_positive(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
     return torch.complex(*solution.unbind(-1)) if split else solution[..., 0], definite
 
 
+def solve_unguarded(matrix: Tensor, rhs: Tensor, least_pivot: float = 0.0) -> tuple[Tensor, Tensor]:
+    """As `solve_positive` for real data, in the fewest operations and without a gradient.
+
+    A matrix counts as positive definite only if its pivots exceed `least_pivot`.
+    """
+    if matrix.shape[0] > _FEW_MATRICES and matrix.shape[-1] <= _ELIMINATION_ORDER:
+        solution, pivot = eliminate(matrix.permute(1, 2, 0).contiguous(), rhs.T[:, None])
+        return solution[:, 0].T, pivot > least_pivot
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    definite = info.logical_not()
+    if least_pivot:
+        definite &= factor.diagonal(0, 1, 2).amin(1) > least_pivot**0.5
+    return torch.cholesky_solve(rhs.unsqueeze(2), factor).squeeze(2), definite
+
+
 def eliminate(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """As `solve_positive`, with the batch last: for small `(n, n, ...)` and `(n, k, ...)`."""
-    rows, positive = [], []
+    """The solution and the least pivot, with the batch last: `(n, n, ...)` and `(n, k, ...)`."""
+    rows, pivots = [], []
     while True:
         pivot = matrix[0, 0].real if matrix.is_complex() else matrix[0, 0]
-        positive.append(pivot > 0)
+        pivots.append(pivot.detach())
         pivot = torch.where(pivot <= 0, 1.0, pivot)
         rows.append((matrix[0, 1:] / pivot, columns[0] / pivot))
         if len(matrix) == 1:
@@ -72,7 +87,7 @@ def eliminate(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     solution = rows.pop()[1][None]
     for row, right in reversed(rows):
         solution = torch.cat([(right - (row[:, None] * solution).sum(0))[None], solution])
-    return solution, torch.stack(positive).all(0)
+    return solution, torch.stack(pivots).amin(0)
 
 
 def cholesky(gram: Tensor, shift: Tensor) -> Tensor:

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from torchsep.core import checks, safe
 from torchsep.core.batch import flatten_batch
-from torchsep.core.tensors import TensorLike, as_floating, epsilon, full_precision, restore
+from torchsep.core.precision import full_precision
+from torchsep.core.tensors import TensorLike, as_floating, epsilon, restore
 from torchsep.linalg import factor
 from torchsep.linalg.dense import times
-from torchsep.linalg.pseudo_inverse import has_values, pseudo_inverse
+from torchsep.linalg.devices import has_values
+from torchsep.linalg.pseudo_inverse import pseudo_inverse
 from torchsep.linalg.weights import read_weights
 
 
@@ -55,7 +57,7 @@ def lstsq(
             f"of y must equal the {rows} rows of A; transpose a matrix of right-hand sides"
         )
     batch = checks.batch_shape(A=matrix.shape[:-2], y=data.shape[:-1], ridge=penalty.shape)
-    checked = has_values(matrix) and has_values(data)
+    checked = all(has_values(tensor) for tensor in (matrix, data, penalty, *weights))
     if checked and not (penalty >= 0).all():
         raise ValueError("ridge must not be negative")
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.tensors import epsilon
-from torchsep.linalg import factor
+from torchsep.linalg import devices, factor
 
 
 def pseudo_inverse(matrix: Tensor, method: str) -> Tensor:
@@ -15,17 +15,6 @@ def pseudo_inverse(matrix: Tensor, method: str) -> Tensor:
     # torch.compile cannot trace a function that has a forward-mode rule.
     function = _PseudoInverse if torch.compiler.is_compiling() else _BothModes
     return function.apply(matrix, method)
-
-
-def has_values(tensor: Tensor) -> bool:
-    """Whether Python may branch on the tensor: it is not traced, fake, or under `vmap`."""
-    if (
-        torch.compiler.is_compiling()
-        or tensor.is_meta
-        or torch._C._are_functorch_transforms_active()
-    ):
-        return False
-    return type(tensor) in (Tensor, torch.nn.Parameter)
 
 
 class _PseudoInverse(torch.autograd.Function):
@@ -40,7 +29,7 @@ class _PseudoInverse(torch.autograd.Function):
         if method == "svd" or rows < columns:
             return _by_svd(scaled, norms, level)
         if method == "qr":
-            q, r = torch.linalg.qr(scaled)
+            q, r = devices.qr(scaled)
             root = torch.linalg.solve_triangular(r, factor.identity(r), upper=True)
             inverse, limit = root @ q.mH, 1 / level
         else:
@@ -51,7 +40,7 @@ class _PseudoInverse(torch.autograd.Function):
         inverse = inverse / norms.mT
         # The Frobenius norms bound the condition number from above.
         sound = torch.linalg.matrix_norm(root) * (rows * columns) ** 0.5 < limit
-        if has_values(matrix) and sound.all():
+        if devices.has_values(matrix) and sound.all():
             return inverse
         return torch.where(sound[:, None, None], inverse, _by_svd(scaled, norms, level))
 
@@ -82,7 +71,7 @@ def _by_svd(scaled: Tensor, norms: Tensor, level: float) -> Tensor:
     # That answer is shortest in the scaled units. The one shortest in the user's is its projection
     # on the matrix's row space, which QR finds accurately if the large rows come first.
     order = norms.mT.argsort(dim=1, descending=True)
-    basis = torch.linalg.qr((vh.mH * norms.mT).take_along_dim(order, 1)).Q * kept[:, None]
+    basis = devices.qr((vh.mH * norms.mT).take_along_dim(order, 1))[0] * kept[:, None]
     basis = basis.take_along_dim(order.argsort(dim=1), 1)
     full_rank = kept.sum(1) == scaled.shape[2]
     return torch.where(full_rank[:, None, None], inverse, basis @ (basis.mH @ inverse))

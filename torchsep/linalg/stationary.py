@@ -7,13 +7,16 @@ from torch import Tensor
 
 from torchsep.core.implicit import with_implicit_gradient
 from torchsep.core.tensors import epsilon
-from torchsep.linalg.conjugate_gradient import conjugate_gradient
+from torchsep.linalg.conjugate_gradient import Product, conjugate_gradient
 
 _MOST_STEPS = 1000
 
 
 def with_minimum_gradient(
-    point: Tensor, gradient_at: Callable[[Tensor], Tensor], scale: Tensor
+    point: Tensor,
+    gradient_at: Callable[[Tensor], Tensor],
+    scale: Tensor,
+    solve: Callable[[Product, Tensor], Tensor] | None = None,
 ) -> Tensor:
     """Return `point`, a minimum, with its gradient with respect to what `gradient_at` closes over.
 
@@ -22,6 +25,7 @@ def with_minimum_gradient(
         gradient_at: The gradient of the cost, which is zero at `point`.
         scale: About the inverse root of the Hessian's diagonal, and zero for the entries that a
             constraint or a kink of the cost holds in place.
+        solve: Solves a system of the scaled Hessian, if plain conjugate gradients are too slow.
     """
     leaf = point.detach().requires_grad_()
     gradient, scale = gradient_at(leaf), scale.detach()
@@ -32,6 +36,8 @@ def with_minimum_gradient(
         return scale * curvature + 8 * epsilon(direction) * direction
 
     def solve_adjoint(rhs: Tensor) -> Tensor:
+        if solve is not None:
+            return scale * solve(product, scale * rhs)
         return scale * conjugate_gradient(product, scale * rhs, _MOST_STEPS, stop_early=True)
 
     # A second graph, since the backward pass frees the one that it runs through.

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.tensors import epsilon, widest
-from torchsep.linalg import factor
+from torchsep.linalg import devices, factor
+from torchsep.linalg.averages import time_averages
 
 # A direction this much weaker than the strongest is empty. It lies above float32's rounding in
 # every dtype, since data often passed through float32 before they were widened.
@@ -43,12 +44,8 @@ def whiten(x: Tensor, components: int) -> Whitening:
     affect the rank, and data of full rank get the symmetric whitening, which rotates them least.
     With fewer, they keep their proportions, unless they are evidently in different units.
     """
-    channels, length = x.shape[1:]
-    # A covariance squares the condition number, so it is formed in the widest dtype.
-    wide = x.to(widest(x.device))
-    mean = wide.mean(2, keepdim=True)
-    centred = wide - mean
-    covariance = centred @ centred.mT / length
+    channels = x.shape[1]
+    mean, covariance = _moments(x)
     variances = factor.diagonal(covariance)
     rounding = (2 * epsilon(x)) ** 2 * (variances + mean[..., 0].square()).detach()
     varies = ~(variances <= rounding)
@@ -58,7 +55,7 @@ def whiten(x: Tensor, components: int) -> Whitening:
     gains = varies * torch.where(varies, variances, 1.0).rsqrt()
     scaled = gains[:, :, None] * covariance * gains[:, None]
 
-    values, vectors = torch.linalg.eigh(scaled.detach().nan_to_num(0, 0, 0))
+    values, vectors = devices.eigh(scaled.detach().nan_to_num(0, 0, 0))
     values, vectors = values.flip(1), vectors.flip(2)
     vectors = vectors * canonical_signs(vectors)
     noise = (vectors.square() * (rounding * gains.detach().square())[..., None]).sum(1)
@@ -81,6 +78,18 @@ def whiten(x: Tensor, components: int) -> Whitening:
     matrix = matrix * gains[:, None]
     parts = (matrix, covariance @ matrix.mT, mean[..., 0], live)
     return Whitening(*(part.to(x.dtype) for part in parts)).leading(components)
+
+
+def _moments(x: Tensor) -> tuple[Tensor, Tensor]:
+    """A covariance squares the condition number, so each stretch of `x` is widened for it."""
+    wide = widest(x.device)
+    (mean,) = time_averages(lambda part: [part.sum(2, keepdim=True, dtype=wide)], x)
+
+    def products(part: Tensor) -> list[Tensor]:
+        centred = part.to(wide) - mean
+        return [centred @ centred.mT]
+
+    return mean, time_averages(products, x)[0]
 
 
 def _has_mixed_units(covariance: Tensor, varies: Tensor, components: int) -> Tensor:

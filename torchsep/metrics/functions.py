@@ -11,7 +11,8 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from torch import Tensor
 
 from torchsep.core import checks, safe
-from torchsep.core.tensors import TensorLike, as_floating, epsilon, full_precision
+from torchsep.core.precision import full_precision
+from torchsep.core.tensors import TensorLike, as_floating, epsilon
 
 
 def _also_preds(measure: Callable[..., Tensor]) -> Callable[..., Tensor]:

@@ -60,3 +60,15 @@ def repaired(linearised: Linearised) -> Linearised:
         return jacobian, values
 
     return with_differences
+
+
+def by_differences(model: Model) -> Model:
+    """The model for an item that has met a derivative of NaN."""
+    assert model.linearised is not None
+    return model._replace(linearised=repaired(model.linearised), by_differences=True)
+
+
+def steepest_slopes(model: Model, params: Tensor) -> Tensor:
+    """The largest weighted derivative by each parameter, `(batch, p)`, found without autograd."""
+    values = model.batched(model.residual, params).reshape(len(params), -1)
+    return model.weighted(differences(model, params, values, True), params).abs().amax(2).T

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchsep.core.schedule import Layer
 from torchsep.core.tensors import epsilon
-from torchsep.nonlinear.arguments import Problem
-from torchsep.nonlinear.base import State
 from torchsep.nonlinear.line_search import LineSearchSolver
+from torchsep.nonlinear.problem import Problem
+from torchsep.nonlinear.state import State
 
 
 class GaussNewton(LineSearchSolver):

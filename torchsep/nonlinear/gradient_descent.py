@@ -4,9 +4,9 @@ from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.schedule import Layer
-from torchsep.nonlinear.arguments import Problem
-from torchsep.nonlinear.base import State
 from torchsep.nonlinear.line_search import LineSearchSolver
+from torchsep.nonlinear.problem import Problem
+from torchsep.nonlinear.state import State
 
 # Stopping short of the minimum along the line breaks the zigzag of steepest descent.
 _RELAXATION = 0.9
@@ -29,8 +29,9 @@ class GradientDescent(LineSearchSolver):
 
     def _direction(self, problem: Problem, state: State, layer: Layer) -> Tensor:
         linear = state.linear
-        gradient = linear.gradient()
+        gradient = linear.system.gradient()
         size = safe.rms(gradient.detach())
         direction = linear.unscaled(gradient / size)
-        length = safe.divide(safe.energy(gradient / size), safe.energy(linear.image(direction)))
+        curvature = linear.system.curvature(gradient / size)
+        length = safe.divide(safe.energy(gradient / size), curvature[:, None])
         return -_RELAXATION * length * size * direction

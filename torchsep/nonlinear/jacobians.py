@@ -6,10 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.func import jacrev, jvp, vjp, vmap
+from torch.func import jacrev, jvp, vmap
 
+from torchsep.core.batch import take
+from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
-from torchsep.linalg.maps import probe
 from torchsep.nonlinear.model import Function, Linearised, Model
 
 
@@ -46,31 +47,65 @@ def pointwise(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
 
     With a copy of the parameters for every residual, one backward pass gives the whole Jacobian.
     """
+    tracked, shape = torch.is_grad_enabled(), model.shape
+    with torch.inference_mode(False), torch.enable_grad():
+        entries = params.T.clone(memory_format=torch.contiguous_format)
+        if entries.shape[1] == 1:  # vmap would take as long as the residual itself
+            copies = entries.view(-1, *[1] * len(shape)).expand(-1, *shape).unbind()
+            values = model.residual(
+                tuple(copy.requires_grad_() for copy in copies), *model.first_data()
+            )
+        else:
+            copies = entries.view(*entries.shape, *[1] * len(shape)).expand(-1, -1, *shape).unbind()
+            values = model.batched(model.residual, tuple(copy.requires_grad_() for copy in copies))
+        columns = torch.autograd.grad(values.sum(), copies, create_graph=tracked)
+    return torch.stack(columns), values if tracked else values.detach()
 
-    def single(params: Tensor, *data: Any) -> tuple[tuple[Tensor, ...], Tensor]:
-        copies = [entry.expand(model.shape) for entry in params.unbind()]
-        values, pull_back, *_ = vjp(lambda *entries: model.residual(entries, *data), *copies)
-        return pull_back(torch.ones_like(values)), values
 
-    columns, values = model.batched(single, params)
-    return torch.stack(columns), values
-
-
-@torch.no_grad()
 def is_pointwise(model: Model, params: Tensor) -> bool:
-    """Whether `pointwise` is right for one item, at a point where no term vanishes by chance."""
-    params = params + 0.01 * (probe(params) + 1) * torch.where(params == 0, 1.0, params)
+    """Whether `pointwise` is right for one item, at a point where no term vanishes by chance.
+
+    Its Jacobian must give the gradient of an irregular sum of the residuals.
+    """
+    params = params.detach()
+    params = torch.addcmul(params, _irregular(params), params + params.logical_not(), value=0.01)
     try:
-        pairs = list(zip(pointwise(model, params), forward_mode(model, params), strict=True))
+        with torch.no_grad():
+            jacobian, values = pointwise(model, params)
+        with torch.inference_mode(False), torch.enable_grad():
+            leaf = params[0].clone().requires_grad_()
+            true = model.residual(leaf, *model.first_data())
+            weights = _irregular(true)
+            (gradient,) = torch.autograd.grad((true.flatten() * weights).sum(), leaf)
     except Exception:  # whatever a function raises that needs its parameters as one tensor
         return False
-    for ours, true in pairs:
-        size = true.abs().flatten(1)
-        if ours.shape != true.shape or not size.any(1).all():
-            return False
-        if not ((ours - true).abs().flatten(1) <= 1e-5 * (size + size.mean(1, keepdim=True))).all():
-            return False
-    return True
+    if values.shape != true.shape:
+        return False
+    terms, level = jacobian.reshape(len(leaf), -1) * weights, 64 * epsilon(values)
+    same = (values - true).abs().max() <= level * true.abs().max()
+    return bool(same and ((terms.sum(1) - gradient).abs() < level * terms.abs().sum(1)).all())
+
+
+def _irregular(like: Tensor) -> Tensor:
+    """Numbers between -1 and 1 without a pattern, one for each entry."""
+    return torch.arange(1, like.numel() + 1, dtype=like.dtype, device=like.device).square_().sin_()
+
+
+def choose(
+    model: Model, params: Tensor, given: Function | None, checked: bool, recomputed: bool
+) -> Linearised:
+    """The quickest way that works.
+
+    `checked` allows tests that read values. A step that is `recomputed` in the backward pass cannot
+    use the reverse mode of `torch.func`.
+    """
+    if given is not None:
+        return supplied(given)
+    if model.is_complex or recomputed or torch.compiler.is_exporting():
+        return forward_mode
+    if checked and is_pointwise(take(model, slice(1)), params[:1]):
+        return pointwise
+    return forward_mode if params.shape[1] <= model.size else reverse_mode
 
 
 def supplied(jacobian: Function) -> Linearised:

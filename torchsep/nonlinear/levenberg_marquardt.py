@@ -6,8 +6,13 @@ from torch import Tensor
 from torchsep.core import checks, safe
 from torchsep.core.schedule import Bounded, Knob, Layer, Positive
 from torchsep.core.tensors import epsilon
-from torchsep.nonlinear.arguments import Problem
-from torchsep.nonlinear.base import LeastSquaresSolver, Loss, Proposal, State
+from torchsep.nonlinear import valleys
+from torchsep.nonlinear.base import LeastSquaresSolver
+from torchsep.nonlinear.linearisation import linearise
+from torchsep.nonlinear.losses import Loss
+from torchsep.nonlinear.problem import Problem
+from torchsep.nonlinear.state import Proposal, State
+from torchsep.nonlinear.terms_model import TermsModel
 
 # Shares of the predicted fall in cost: to take a step, to take one that more than doubles a
 # parameter, to keep the damping, and to lower it.
@@ -20,6 +25,8 @@ _METRIC_RANGE = (1e-3, 1e4)
 _SUSPECT = 8.0
 # A parameter that is damped by this many times its column's norm barely moves.
 _STANDSTILL = 3.0
+# For terms in the fixed way, `D` over the column norms.
+_FIXED_TERMS_METRIC = 0.01
 
 
 class LevenbergMarquardt(LeastSquaresSolver):
@@ -30,7 +37,10 @@ class LevenbergMarquardt(LeastSquaresSolver):
 
     `D` makes `damping` a dimensionless limit on relative change, which keeps a parameter of little
     influence from running away. The damping is multiplied by `down` after a step that went as
-    predicted, and by `up` after a poor or refused one. Steps are solved by QR.
+    predicted, and by `up` after a poor or refused one.
+
+    For `Terms`, `D` is a small share of the Jacobian's column norms, so the first steps are nearly
+    undamped. One of those may go uphill, and is undone unless the next step makes up for it.
 
     Shapes: `start (..., p)`, result `(..., p)`.
 
@@ -76,34 +86,74 @@ class LevenbergMarquardt(LeastSquaresSolver):
             "down": Bounded(self.down),
         }
 
-    def _propose(self, problem: Problem, state: State, layer: Layer) -> Proposal:
-        linear, length = state.linear, state.linear.length[:, None]
-        sizes = state.params.abs() + _SIZE_FLOOR * problem.start.abs()
-        reach = linear.scaled(sizes)
-        metric = safe.divide(length, reach, 1.0).clamp(*_METRIC_RANGE)
-        # A start of zero says nothing of a parameter's size.
-        metric = torch.where(problem.start == 0, metric.clamp(max=1), metric)
-        strength = (layer.like("damping", state.control) * state.control).sqrt()[:, None]
-        if self._fixed:
-            step = layer["step"] * linear.step(strength * metric)
-        else:
-            step = _step_after_refusals(state, strength * metric, sizes, reach * _METRIC_RANGE[1])
-        trial = problem.feasible(state.params + step)
+    def _start(self, problem: Problem) -> State:
+        state = super()._start(problem)
+        sparse = isinstance(problem.model, TermsModel)
+        return valleys.equipped(state) if sparse and not self._fixed else state
 
+    def _propose(self, problem: Problem, state: State, layer: Layer) -> Proposal:
+        linear, model = state.linear, problem.model
+        strength = (layer.like("damping", state.control) * state.control).sqrt().unsqueeze(1)
+        if isinstance(model, TermsModel):
+            floor = _FIXED_TERMS_METRIC if self._fixed else model.solver.shift**0.5
+            damping, metric = floor * strength * _column_metric(state), None
+            step = linear.step(damping)
+        else:
+            step, metric = _relative_step(problem, state, strength, self._fixed)
+        trial = target = problem.feasible(
+            state.params + (layer["step"] * step if self._fixed else step)
+        )
+        if state.momentum is not None:
+            trial = problem.feasible(valleys.carried_on(state, target))
+
+        # Without gradients, a refused point may be differentiated too, which saves a pass.
+        there = None if torch.is_grad_enabled() else linearise(problem, trial)
         with torch.no_grad():
-            move = trial - state.params
-            predicted = linear.predicted_fall(move).clamp(min=0)
-            fall = linear.cost - problem.model.cost(trial, linear.unit) + state.cost_rounding()
-            long = (metric * linear.scaled(move.abs()) > length).any(1)
-            taken = fall >= torch.where(long, _ENOUGH_IF_LONG, _ENOUGH) * predicted
+            move, rounding = linear.scaled(target - state.params), linear.cost_rounding()
+            predicted = linear.predicted_fall(move).clamp_(min=0)
+            cost = model.cost(trial, linear.unit) if there is None else there.cost_in(linear)
+            fall = linear.cost - cost + rounding
+            taken = fall >= _ENOUGH * predicted
+            if metric is not None:
+                long = (metric * move.abs()).amax(1) > linear.length
+                if not problem.rules_out(long):
+                    taken &= ~long | (fall >= _ENOUGH_IF_LONG * predicted)
+            good, fair = fall >= _GOOD * predicted, taken & (fall >= _FAIR * predicted)
         down, up = (layer.like(name, state.control) for name in ("down", "up"))
-        control = torch.where(fall >= _GOOD * predicted, down * state.control, state.control)
-        fair = taken & (fall >= _FAIR * predicted)
-        control = torch.where(fair, control, up * state.control)
-        return Proposal(trial, taken, control.clamp(epsilon(control) ** 2, epsilon(control) ** -2))
+        control = problem.choose(good, down * state.control, state.control)
+        control = problem.choose(fair, control, up * state.control)
+        control = control.clamp(epsilon(control) ** 2, epsilon(control) ** -2)
+        proposal = Proposal(trial, taken, control, predicted <= rounding, there)
+        if state.best is None:
+            return proposal
+        return valleys.watched(state, proposal, target, cost, predicted, damping)
 
     def _after_failure(self, control: Tensor) -> Tensor:
         return self.up * control
+
+
+def _relative_step(
+    problem: Problem, state: State, strength: Tensor, fixed: bool
+) -> tuple[Tensor, Tensor]:
+    """The step that damps each parameter's relative change, and `D` over the column norms."""
+    linear, start = state.linear, problem.start.abs()
+    sizes = torch.add(state.params.abs(), start, alpha=_SIZE_FLOOR)
+    reach = linear.scaled(sizes)
+    metric = safe.divide(linear.length.unsqueeze(1), reach, 1.0).clamp(*_METRIC_RANGE)
+    # A start of zero says nothing of a parameter's size.
+    metric = torch.where(start.logical_not(), metric.clamp(max=1), metric)
+    if fixed or problem.rules_out(state.control > 1):
+        return linear.step(strength * metric), metric
+    return _step_after_refusals(state, strength * metric, sizes, reach * _METRIC_RANGE[1]), metric
+
+
+def _column_metric(state: State) -> Tensor:
+    """`D` over the column norms, for terms: a pose's size says nothing, as its origin is arbitrary.
+
+    After a refusal, `D` is the largest norm so far, which restrains a parameter on a plateau.
+    """
+    shrunk = safe.divide(state.scales, state.linear.norms, 1.0).clamp(max=1 / epsilon(state.scales))
+    return torch.where(state.control[:, None] > 1, shrunk.detach(), 1.0)
 
 
 def _step_after_refusals(state: State, damping: Tensor, sizes: Tensor, reach: Tensor) -> Tensor:

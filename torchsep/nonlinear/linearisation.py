@@ -1,4 +1,4 @@
-"""The linear model of the residuals at a point, reduced to a small triangle."""
+"""The linear model of the residuals at a point."""
 
 from typing import NamedTuple
 
@@ -6,84 +6,151 @@ import torch
 from torch import Tensor
 
 from torchsep.core import safe
+from torchsep.core.tensors import epsilon
 from torchsep.linalg import triangular
-from torchsep.nonlinear.arguments import Problem
+from torchsep.linalg.reduced import Normal, Reduced, Triangle
+from torchsep.linalg.sparse.solvers import Sparse
+from torchsep.nonlinear.model import Model
+from torchsep.nonlinear.problem import Problem
+from torchsep.nonlinear.terms_model import TermsModel
 
 
 class Linearisation(NamedTuple):
-    """`|J d + r| / unit` is `|R scaled(d) + c|` in the directions that a step `d` can change.
+    """`|J d + r| / unit` for a step `d`, whose entries `system` takes as `scaled(d)`.
 
     Attributes:
-        unit: A power of 2 near the largest residual. Lengths here are divided by it and costs by
-            its square, so that data of any size can be squared. Shape `(batch,)`, as the next two.
+        unit: A power of 2. Lengths here are divided by it and costs by its square, so that data of
+            any size can be squared. Shape `(batch,)`, as the next three.
         cost: The cost.
         length: `|r|`.
-        norms: Of the Jacobian's columns, and 0 for a column of zeros; `(batch, p)`, as the next.
+        rounding: About the rounding error of `length`.
+        norms: Of the Jacobian's columns, or 0 for a zero column; `(batch, p)`, as the next two.
+        gains: `norms / unit`.
         free: 0 for a parameter that the gradient presses against its bound, and 1 otherwise.
-        triangle: `[R c]` with the columns of the parameters that are not free zeroed; laid out as
-            in `linalg.triangular`, but with the batch's dimension moved to the front.
+        system: With the columns of the parameters that are not free zeroed.
     """
 
     unit: Tensor
     cost: Tensor
     length: Tensor
+    rounding: Tensor
     norms: Tensor
+    gains: Tensor
     free: Tensor
-    triangle: Tensor
+    system: Reduced
 
-    def gradient(self) -> Tensor:
-        """Of the cost, in the scaled parameters."""
-        return (self.triangle[:, :-1] * self.triangle[:, -1:]).sum(2)
+    def cost_rounding(self) -> Tensor:
+        return (self.rounding + self.rounding) * self.length.detach()
 
-    def reducible(self) -> Tensor:
-        """`|c|`: the length of the part of the residuals that a step could remove."""
-        return self.triangle[:, -1].norm(dim=1)
+    def cost_in(self, other: "Linearisation") -> Tensor:
+        """The cost in another point's unit."""
+        return self.cost * (self.unit / other.unit).square()
 
-    def image(self, step: Tensor) -> Tensor:
-        """`R scaled(step)`."""
-        return (self.triangle[:, :-1] * self.scaled(step)[..., None]).sum(1)
-
-    def predicted_fall(self, step: Tensor) -> Tensor:
-        image = self.image(step)
-        return -safe.inner(image, self.triangle[:, -1] + 0.5 * image)[:, 0]
+    def predicted_fall(self, scaled_step: Tensor) -> Tensor:
+        slope = (self.system.gradient() * scaled_step).sum(1)
+        return torch.add(slope, self.system.curvature(scaled_step), alpha=0.5).neg()
 
     def step(self, damping: Tensor | None = None) -> Tensor:
         """The `d` that minimises `|J d + r|^2 + |damping * norms * d|^2`."""
-        return self.unscaled(self.scaled_step(damping))
-
-    def scaled_step(self, damping: Tensor | None = None) -> Tensor:
-        triangle = self.triangle.permute(1, 2, 0)
-        if damping is not None:
-            triangle = triangular.damped(triangle, damping.T)
-        return -triangular.back_substitute(triangle).T
+        return self.unscaled(self.system.solve(damping))
 
     def scaled(self, step: Tensor) -> Tensor:
         """By how much each entry of a step would move the residuals by itself."""
-        return self.norms * step / self.unit[:, None]
+        return self.gains * step
 
     def unscaled(self, step: Tensor) -> Tensor:
-        live = self.norms > 0
-        return step * (self.free * live * self.unit[:, None]) / torch.where(live, self.norms, 1.0)
+        return step * self.free / self.gains.masked_fill(self.gains.logical_not(), torch.inf)
 
 
-def linearise(problem: Problem, params: Tensor, bounded: bool = True) -> Linearisation:
-    """Unless `bounded`, only the parameters whose two bounds are equal are held."""
-    unit, cost, jacobian, residuals = problem.model.linearise(params)
+def linearise(problem: Problem, params: Tensor, solved: bool = True) -> Linearisation:
+    """Unless `solved`, the undamped step is not needed."""
+    if isinstance(problem.model, TermsModel):
+        return _of_terms(problem, problem.model, params, solved)
+    return (_by_normal_equations if problem.quick else _by_qr)(problem, problem.model, params)
+
+
+def _free(problem: Problem, params: Tensor, gradient: Tensor) -> Tensor:
     lower, upper = problem.lower, problem.upper
-    if lower is not None and upper is not None:
-        jacobian = torch.where((lower == upper).T[..., None], 0.0, jacobian)
-    columns = torch.cat([jacobian, residuals[None]])
+    if lower is None or upper is None:
+        return torch.ones_like(params.detach())
+    held = (lower == upper).expand_as(params)
+    if problem.bounded:
+        held = held | (params <= lower) & (gradient > 0) | (params >= upper) & (gradient < 0)
+    return (~held).to(params.dtype)
+
+
+def _without_fixed(problem: Problem, jacobian: Tensor) -> Tensor:
+    held = problem.held()
+    return jacobian if held is None else torch.where(held.T[..., None], 0.0, jacobian)
+
+
+def _gains(norms: Tensor, unit: Tensor) -> Tensor:
+    return (norms / unit.unsqueeze(1)).clamp(max=torch.finfo(norms.dtype).max)
+
+
+def _rounding(params: Tensor, gains: Tensor, length: Tensor) -> Tensor:
+    return ((gains * params.abs()).sum(1) + length).detach() * epsilon(length)
+
+
+def _by_qr(problem: Problem, model: Model, params: Tensor) -> Linearisation:
+    unit, cost, jacobian, residuals = model.linearise(params)
+    columns = torch.cat([_without_fixed(problem, jacobian), residuals[None]])
     # The squares of a small column would vanish, and its parameter would never move.
     peaks = safe.power_of_two(columns.detach().abs().amax(2, keepdim=True))
     columns = columns / peaks
     norms = torch.linalg.vector_norm(columns, dim=2, keepdim=True)
     columns, norms = columns / torch.where(norms > 0, norms, 1.0), norms * peaks
     free = torch.ones_like(params.detach())
-    if bounded and lower is not None and upper is not None:
-        gradient = (columns[:-1].detach() * residuals.detach()).sum(2).T
-        pressed = (params <= lower) & (gradient > 0) | (params >= upper) & (gradient < 0)
-        free = free * ~(pressed | (lower == upper))
+    if problem.lower is not None:
+        free = _free(problem, params, (columns[:-1].detach() * columns[-1].detach()).sum(2).T)
         columns = columns * torch.nn.functional.pad(free, (0, 1), value=1).T[..., None]
     triangle = triangular.triangulate(columns)
     triangle = torch.cat([triangle[:-1], triangle[-1:] * norms[-1].T]).permute(2, 0, 1)
-    return Linearisation(unit, cost, norms[-1, :, 0], norms[:-1, :, 0].T, free, triangle)
+    length, norms = norms[-1, :, 0], norms[:-1, :, 0].T
+    gains = _gains(norms, unit)
+    rounding = _rounding(params, gains, length)
+    return Linearisation(unit, cost, length, rounding, norms, gains, free, Triangle(triangle))
+
+
+def _by_normal_equations(problem: Problem, model: Model, params: Tensor) -> Linearisation:
+    """Its solution is NaN unless the columns are independent, and their squares well in range."""
+    unit = cost = None
+    if model.loss == "linear":
+        jacobian, residuals = model.derivatives(params)
+    else:
+        unit, cost, jacobian, residuals = model.linearise(params)
+    rows = _without_fixed(problem, jacobian).transpose(0, 1)
+    gram, slope = torch.bmm(rows, rows.mT), torch.bmm(rows, residuals.unsqueeze(2)).squeeze(2)
+    norms, length = gram.diagonal(0, 1, 2).sqrt(), torch.linalg.vector_norm(residuals, dim=1)
+    divisors = torch.threshold(norms, torch.finfo(norms.dtype).tiny ** 0.25, 0)
+    free = _free(problem, params, slope)
+    if problem.lower is not None:
+        divisors = divisors.masked_fill(free == 0, torch.inf)
+    gram = gram.div_(divisors.unsqueeze(1)).div_(divisors.unsqueeze(2))
+    if problem.lower is not None:
+        gram += torch.diag_embed(1 - free)
+    gains = norms if unit is None else _gains(norms, unit)
+    if unit is None or cost is None:
+        unit, cost = torch.ones_like(length), length.square().div_(2)
+    system = Normal.of(gram, slope / divisors, length)
+    return Linearisation(
+        unit, cost, length, _rounding(params, gains, length), norms, gains, free, system
+    )
+
+
+def _of_terms(problem: Problem, model: TermsModel, params: Tensor, solved: bool) -> Linearisation:
+    unit, cost, jacobian, residuals = model.linearise(params, problem.held())
+    norms, solver = jacobian.column_norms(), model.solver
+    slope = jacobian.to(solver.dtype).adjoint(r.to(solver.dtype) for r in residuals).to(params)
+    free, gains = _free(problem, params, slope), _gains(norms, unit)
+    factors = free * (norms > 0) / torch.where(norms > 0, norms, 1.0)
+    slope, absent = slope * factors, (factors == 0).to(solver.dtype)
+    system = Sparse(jacobian.scaled(factors).to(solver.dtype), absent, slope, -slope, solver)
+    if solver.exact and solved:
+        system = system._replace(newton=system.solution(0.0))
+    length = safe.sqrt(safe.energy(torch.cat([part.flatten(1) for part in residuals], 1)))[:, 0]
+    # Each residual reads a few parameters, so their roundings add up as independent errors do.
+    # The start's share lets a fit end whose exact answer is zero.
+    sizes = gains * torch.add(params.abs(), problem.start.abs(), alpha=epsilon(unit))
+    rounding = epsilon(unit) * (2 * sizes.norm(dim=1) + length).detach()
+    return Linearisation(unit, cost, length, rounding, norms, gains, free, system)

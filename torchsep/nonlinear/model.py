@@ -10,13 +10,10 @@ from torch.func import vmap
 
 from torchsep.core import safe
 from torchsep.linalg.weights import Weights
-from torchsep.nonlinear.losses import LOSSES
+from torchsep.nonlinear.losses import robust
 
 Function = Callable[..., Tensor]
 Linearised = Callable[["Model", Tensor], tuple[Tensor, Tensor]]
-
-# A loss's scale is kept within this factor of the largest residual, so that its square is finite.
-_WIDEST_LOSS = 2.0**50
 
 
 class Constant:
@@ -64,11 +61,7 @@ class Model(NamedTuple):
 
         The residuals `(batch, n)` are divided by the unit, and the Jacobian `(p, batch, n)` is not.
         """
-        assert self.linearised is not None
-        jacobian, values = self.linearised(self, params)
-        jacobian = jacobian.reshape(-1, len(params), self.size)
-        jacobian = self.weighted(jacobian, params)
-        values = self.weighted(values.reshape(len(params), -1), params)
+        jacobian, values = self.derivatives(params)
         unit = safe.power_of_two(values.detach().abs().amax(1))
         values = values / unit[:, None]
         cost, damping = self._robust(values, unit)
@@ -76,7 +69,18 @@ class Model(NamedTuple):
             return unit, cost, jacobian, values
         return unit, cost, jacobian * damping, values * damping
 
-    def batched(self, function: Callable[..., Any], params: Tensor) -> Any:
+    def derivatives(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        """The weighted Jacobian `(p, batch, n)`, and the weighted residuals."""
+        assert self.linearised is not None
+        jacobian, values = self.linearised(self, params)
+        jacobian = self.weighted(jacobian.reshape(-1, len(params), self.size), params)
+        return jacobian, self.weighted(values.reshape(len(params), -1), params)
+
+    def first_data(self) -> list[Any]:
+        """The data of the first item, as the user's function takes them."""
+        return [part[0] if isinstance(part, Tensor) else part.value for part in self.data]
+
+    def batched(self, function: Callable[..., Any], params: Any) -> Any:
         """`function(params, *data)` of every item."""
         own = {
             i: part
@@ -84,8 +88,8 @@ class Model(NamedTuple):
             if isinstance(part, Tensor) and len(part) > 1
         }
 
-        def single(params: Tensor, *tensors: Tensor) -> Any:
-            arguments = [part[0] if isinstance(part, Tensor) else part.value for part in self.data]
+        def single(params: Any, *tensors: Tensor) -> Any:
+            arguments = self.first_data()
             for position, tensor in zip(own, tensors, strict=True):
                 arguments[position] = tensor
             return function(params, *arguments)
@@ -100,14 +104,18 @@ class Model(NamedTuple):
         rows = rows if self.weights is None else self.weights.whiten(rows)
         return torch.stack([rows.real, rows.imag], -1).flatten(-2) if self.is_complex else rows
 
+    def observations(self) -> Tensor | int:
+        """How many real residuals count, in all items or in each."""
+        used = self.size if self.weights is None else self.weights.used.sum(1)
+        return used * (1 + self.is_complex)
+
+    def entries(self, order: int) -> int:
+        """About how many numbers one item's linearisation holds."""
+        return (order + 1) * (self.size * (1 + self.is_complex) + order + 1)
+
     def _robust(self, values: Tensor, unit: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The cost, and the factor on each residual that makes its square a bound on the loss."""
-        if self.loss == "linear":
-            return 0.5 * safe.energy(values)[:, 0], None
         # A complex residual, or a block of correlated ones, is an outlier as a whole.
         blocks = 1 if self.weights is None else self.weights.root.shape[1]
-        groups = values.unflatten(1, (self.size if blocks == 1 else blocks, -1))
-        scale = (self.loss_scale / unit).clamp(1 / _WIDEST_LOSS, _WIDEST_LOSS)
-        rho, slope = LOSSES[self.loss](safe.energy(groups / scale[:, None, None]))
-        cost = 0.5 * scale**2 * rho.sum((1, 2))
-        return cost, slope.sqrt().expand_as(groups).flatten(1)
+        return robust(
+            values, unit, self.loss, self.loss_scale, self.size if blocks == 1 else blocks
+        )

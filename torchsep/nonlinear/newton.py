@@ -9,11 +9,12 @@ from torch.func import grad
 from torchsep.core.schedule import Layer
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
-from torchsep.nonlinear.arguments import Problem
-from torchsep.nonlinear.base import State
 from torchsep.nonlinear.gauss_newton import gauss_newton_step
 from torchsep.nonlinear.jacobians import directional
 from torchsep.nonlinear.line_search import LineSearchSolver
+from torchsep.nonlinear.problem import Problem
+from torchsep.nonlinear.state import State
+from torchsep.nonlinear.terms_model import TermsModel
 
 
 class Newton(LineSearchSolver):
@@ -46,6 +47,11 @@ class Newton(LineSearchSolver):
             )
         return super().unroll(layers, adaptive=adaptive)
 
+    def _start(self, problem: Problem) -> State:
+        if isinstance(problem.model, TermsModel):
+            raise TypeError("Newton's Hessian is dense; give Terms to LevenbergMarquardt instead")
+        return super()._start(problem)
+
     def _direction(self, problem: Problem, state: State, layer: Layer) -> Tensor:
         if problem.model.by_differences:
             return gauss_newton_step(state)
@@ -58,7 +64,7 @@ class Newton(LineSearchSolver):
         definite = factor.try_cholesky(hessian.detach() - 8 * len(eye) * epsilon(eye) * eye)[1]
         definite = definite & hessian.detach().sum((1, 2)).isfinite()
         step = factor.solve_positive(
-            torch.where(definite[:, None, None], hessian, eye), -linear.gradient()
+            torch.where(definite[:, None, None], hessian, eye), -linear.system.gradient()
         )[0]
         return torch.where(definite[:, None], linear.unscaled(step), gauss_newton_step(state))
 

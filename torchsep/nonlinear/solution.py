@@ -5,66 +5,92 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchsep.core import safe
+from torchsep.core.precision import full_precision
 from torchsep.core.solution import Solution
-from torchsep.core.tensors import epsilon, full_precision
-from torchsep.linalg import factor
+from torchsep.core.tensors import TensorLike, as_tensor
+from torchsep.nonlinear.errors import DenseErrors, SparseErrors
+
+# The most parameters of `Terms` whose whole covariance is given without being asked for by index.
+_LARGEST_COVARIANCE = 4096
 
 
 @dataclass(frozen=True, eq=False)
 class LeastSquaresSolution(Solution):
     """Fitted parameters, with their uncertainty computed on demand.
 
-    A parameter that the data do not determine has infinite variance. One whose two bounds are
-    equal is not fitted: it has no variance, and the others have those of the model without it. Any
+    A parameter that the data do not determine has infinite variance. One that is fixed, or whose
+    two bounds are equal, has no variance, and the others have those of the model without it. Any
     other bounds are ignored, and a robust loss enters as its final weights.
+
+    For `Terms`, each parameter's uncertainty takes one sparse solve and has no gradient. So in a
+    large problem, ask for the few that you need.
 
     Attributes:
         cost: `r^H weight r / 2`, or the robust loss, shape `(...)`.
     """
 
     cost: Tensor
-    _root: Tensor = field(repr=False)  # R, of the weighted Jacobian
+    _errors: DenseErrors | SparseErrors = field(repr=False)
     _deviation: Tensor = field(repr=False)  # of a weighted residual
     _fitted: Tensor = field(repr=False)  # 0 for a parameter that is held, and 1 otherwise
 
     @property
     def absolute_covariance(self) -> Tensor:
         """`inv(J^H weight J)`, for weights that are true inverse variances; `(..., p, p)`."""
-        return self._covariance(torch.ones_like(self._deviation))
+        return self.covariance_of(self._all_of_a_few(), absolute=True)
 
     @property
     def covariance(self) -> Tensor:
         """The same, with the noise level estimated from the residuals, as `curve_fit` has it."""
-        return self._covariance(self._deviation)
+        return self.covariance_of(self._all_of_a_few())
 
     @property
     def standard_errors(self) -> Tensor:
         """The roots of the diagonal of `covariance`, shape `(..., p)`."""
-        inverse, norms, unknown = self._inverse_root()
-        deviation = self._deviation[..., None]
-        errors = inverse.norm(dim=-1) * (deviation.nan_to_num(torch.nan, 0) / norms)
-        return errors.masked_fill(unknown | deviation.isinf() & (self._fitted > 0), torch.inf)
+        return self.standard_errors_of(torch.arange(self.value.shape[-1]))
 
-    def _covariance(self, deviation: Tensor) -> Tensor:
-        inverse, norms, unknown = self._inverse_root()
-        root = inverse * (deviation.nan_to_num(torch.nan, 0)[..., None] / norms)[..., None]
-        with full_precision(root.device):
-            covariance = (root @ root.mT).masked_fill(torch.diag_embed(unknown), torch.inf)
-        fitted = self._fitted[..., None] * self._fitted[..., None, :] > 0
-        return covariance.masked_fill(deviation.isinf()[..., None, None] & fitted, torch.inf)
+    def standard_errors_of(self, index: TensorLike, *, absolute: bool = False) -> Tensor:
+        """The standard errors of some parameters, shape `(..., k)`.
 
-    def _inverse_root(self) -> tuple[Tensor, Tensor, Tensor]:
-        """`inv(R)` for equal columns, the columns' sizes, and the undetermined parameters."""
-        root = self._root.to(torch.promote_types(self._root.dtype, torch.float32))
-        with full_precision(root.device):
-            norms = safe.rms(root, -2)
-            unit = root / norms
-            with torch.no_grad():
-                _, values, vh = torch.linalg.svd(unit.nan_to_num())
-                null = vh * (values <= 100 * root.shape[-1] * epsilon(root))[..., None]
-            # Filling the null space leaves the determined parameters' covariance as it is.
-            upper = torch.linalg.qr(torch.cat([unit, null], -2)).R
-            inverse = torch.linalg.solve_triangular(upper, factor.identity(upper), upper=True)
-        unknown = (null.square().sum(-2) > epsilon(root) ** 0.5) & (self._fitted > 0)
-        return inverse * self._fitted[..., None], norms[..., 0, :], unknown
+        Args:
+            index: `k` integers, or a mask of `p` booleans.
+            absolute: Trust the weights, instead of estimating the noise level.
+        """
+        variances, scales, unknown, boundless = self._inverse(index, absolute, whole=False)
+        return (variances.sqrt() * scales).masked_fill(unknown | boundless, torch.inf)
+
+    def covariance_of(self, index: TensorLike, *, absolute: bool = False) -> Tensor:
+        """The covariance of some parameters, `(..., k, k)`; it takes what the last method does."""
+        entries, scales, unknown, boundless = self._inverse(index, absolute, whole=True)
+        infinite = torch.diag_embed(unknown) | boundless[..., None] & boundless[..., None, :]
+        return (entries * scales[..., None] * scales[..., None, :]).masked_fill(infinite, torch.inf)
+
+    def _all_of_a_few(self) -> Tensor:
+        order = self.value.shape[-1]
+        if isinstance(self._errors, SparseErrors) and order > _LARGEST_COVARIANCE:
+            raise ValueError(
+                f"the covariance of all {order} parameters would be a huge dense matrix; choose "
+                "some with covariance_of(index) or standard_errors_of(index)"
+            )
+        return torch.arange(order)
+
+    def _inverse(self, index: TensorLike, absolute: bool, whole: bool) -> tuple[Tensor, ...]:
+        """The entries, their factors, and the parameters of infinite variance for two reasons."""
+        chosen = self._read_index(index)
+        with full_precision(chosen.device):
+            parts = self._errors.inverse(chosen, whole)
+        entries, norms, unknown = (p.reshape(*self.cost.shape, *p.shape[1:]) for p in parts)
+        deviation = (torch.ones_like(self._deviation) if absolute else self._deviation)[..., None]
+        fitted = self._fitted[..., chosen] > 0
+        scales = fitted * deviation.nan_to_num(torch.nan, 0) / norms
+        return entries, scales, unknown & fitted, deviation.isinf() & fitted
+
+    def _read_index(self, index: TensorLike) -> Tensor:
+        given, order = as_tensor("index", index), self.value.shape[-1]
+        if given.ndim > 1 or not given.numel() or given.is_floating_point() or given.is_complex():
+            raise TypeError("index must be a list of integers, or a mask of booleans")
+        given = given if given.dtype == torch.bool else given.long()
+        try:
+            return torch.arange(order)[given.cpu()].reshape(-1).to(self.value.device)
+        except IndexError as error:
+            raise ValueError(f"index does not fit the {order} parameters: {error}") from None

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks, safe
-from torchsep.core.tensors import TensorLike, as_floating, as_tensor, full_precision, real_dtype
+from torchsep.core.precision import full_precision
+from torchsep.core.tensors import TensorLike, as_floating, as_tensor, real_dtype
 from torchsep.linalg.maps import LinearMap, composed, probe
 from torchsep.linalg.ridge import exact_ridge_solution
 

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchsep.blind.base import check_orientation
 from torchsep.core import checks
+from torchsep.core.precision import without_autocast
 from torchsep.core.solver import Solver
-from torchsep.core.tensors import TensorLike, as_floating, full_precision, restore
+from torchsep.core.tensors import TensorLike, as_floating, restore
 from torchsep.signals.choosing import SPECTRAL, Request
 from torchsep.signals.recording import Recording
 from torchsep.signals.separation import estimated, plan_for
@@ -77,7 +78,7 @@ def separate(
         matrix[0] if matrix else None, transform, solver, n_sources, frame, rate, room
     )
     recording = Recording(signals, signals.device)
-    with full_precision(signals.device):
+    with without_autocast(signals.device):
         separation = estimated(recording, plan_for(recording, request), request)
         sources = torch.cat(list(separation.blocks()), 1)
     separation.warn(stacklevel=2)

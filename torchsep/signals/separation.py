@@ -27,10 +27,10 @@ class Separation(NamedTuple):
         """About whatever went wrong, after `blocks`. `stacklevel` counts from the caller."""
         if self.plan.solver is not None:
             warn_unconverged(self.plan.solver, self.tally.statuses, stacklevel + 1)
-        for doubt in self.doubts():
-            warnings.warn(doubt, stacklevel=stacklevel + 1)
+        for message in self.warnings():
+            warnings.warn(message, stacklevel=stacklevel + 1)
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         delays = (
             "the channels clearly differ by delays, as in a room, but are separated as an "
             "instantaneous mixture; for sound, give the rate and no solver or transform"

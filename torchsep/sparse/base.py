@@ -11,7 +11,7 @@ from torchsep.core import checks, loop, safe
 from torchsep.core.schedule import Scalar
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
-from torchsep.core.tensors import TensorLike, as_tensor, full_precision
+from torchsep.core.tensors import TensorLike, as_tensor
 from torchsep.linalg.conjugate_gradient import conjugate_gradient
 from torchsep.linalg.dense import Dense
 from torchsep.linalg.maps import LinearMap
@@ -88,7 +88,7 @@ class SparseSolver(Solver[Problem, State]):
             A solution whose value has shape `(..., m)`, or `(..., *source_shape)`.
         """
         device = x.device if isinstance(x, Tensor) else getattr(A, "device", "cpu")
-        with full_precision(torch.device(device)):
+        with self._precision(torch.device(device)):
             bound = bind(A, x, checked=not self._fixed)
             if not self._fixed:
                 checks.finite("x", bound.x.reshape(*bound.batch_shape, -1))

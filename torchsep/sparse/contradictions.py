@@ -1,9 +1,9 @@
 """Whether an answer bears out the spiky model's parameters that a user gave."""
 
 import torch
-from torch import Tensor
 
 from torchsep.core import safe
+from torchsep.core.solution import Solution
 from torchsep.sparse.base import System
 
 # A parameter is contradicted if it is off by this factor, beyond so many standard errors.
@@ -15,17 +15,15 @@ _LEAST_OBSERVATIONS, _CLEAR = 20, 0.02
 @torch.no_grad()
 def contradictions(
     system: System,
-    value: Tensor,
+    answer: Solution,
     activity: float | None,
     source_std: float | None,
     noise_std: float | None,
 ) -> tuple[str, ...]:
     """A sentence for each given parameter that most items contradict. It reads values."""
-    if (activity, source_std, noise_std) == (
-        None,
-    ) * 3 or system.observations < _LEAST_OBSERVATIONS:
+    if not any((activity, source_std, noise_std)) or system.observations < _LEAST_OBSERVATIONS:
         return ()
-    sources = value.reshape(len(system.x), -1).to(system.x.dtype) / system.source_unit
+    sources = answer.value.reshape(len(system.x), -1).to(system.x.dtype) / system.source_unit
     count = (sources != 0).sum(1, keepdim=True).to(system.data_unit.dtype)
     left = safe.energy(system.x - system.A.apply(sources)) + system.outside
     freedom, clear = system.observations - count, left < _CLEAR * system.observations
@@ -42,6 +40,8 @@ def contradictions(
         if not given:
             continue
         allowed = factor * (_STANDARD_ERRORS * precision.rsqrt()).exp()
+        # An answer that has not converged contradicts nothing.
+        trusted = trusted & answer.converged.reshape(-1, 1)
         wrong = trusted & ((found > allowed * given) | (found * allowed < given))
         if 2 * int(wrong.sum()) > len(wrong):
             messages.append(

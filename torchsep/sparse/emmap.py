@@ -1,6 +1,5 @@
 """Iterative EM-MAP for noisy sparse component analysis."""
 
-import warnings
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,8 +8,7 @@ from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.schedule import Bounded, Knob, Layer, Positive
-from torchsep.core.solution import RUNNING, ConvergenceWarning, Solution, Status, count_statuses
-from torchsep.core.solver import warn_unconverged
+from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.conjugate_gradient import conjugate_gradient
 from torchsep.linalg.maps import LinearMap
@@ -104,19 +102,12 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
     ) -> None:
         super().__init__(activity, source_std, noise_std, max_iter, tol)
 
-    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
-        solution = self.solve(*args, **kwargs)
-        if not self._fixed:
-            warn_unconverged(self, count_statuses(solution.status), stacklevel=4)
-            for message in getattr(solution, "contradictions", ()):
-                warnings.warn(message, ConvergenceWarning, stacklevel=4)
-        return solution.value
+    def _complaints(self, solution: Any) -> list[str]:
+        return [*super()._complaints(solution), *solution.contradictions]
 
     def _solution(self, plain: Solution, further: tuple[Tensor, ...], system: System) -> Solution:
         options = self.activity, self.source_std, self.noise_std
-        # An answer that has not converged contradicts nothing.
-        judged = not self._fixed and plain.converged.float().mean() > 0.5
-        found = contradictions(system, plain.value, *options) if judged else ()
+        found = () if self._fixed else contradictions(system, plain, *options)
         report = plain.value, plain.status, plain.iterations, plain.history
         return EMMAPSolution(*report, found, partial(expected_error, system))
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.core import checks, loop
 from torchsep.core.solution import Solution
-from torchsep.core.tensors import TensorLike, as_floating, full_precision
+from torchsep.core.tensors import TensorLike, as_floating
 from torchsep.linalg.nonnegative.active_set import ActiveSet
 from torchsep.linalg.nonnegative.problem import Given
 from torchsep.linalg.weights import read_weights
@@ -58,7 +58,7 @@ class NNLS(ActiveSet, SparseSolver):
             history: Keep the sources after every step.
         """
         device = x.device if isinstance(x, Tensor) else getattr(A, "device", "cpu")
-        with full_precision(torch.device(device)):
+        with self._precision(torch.device(device)):
             bound, checked, weights = bind(A, x, not self._fixed), not self._fixed, None
             shape = (*bound.batch_shape, self._entries(bound.map).columns)
             if bound.x.is_complex():

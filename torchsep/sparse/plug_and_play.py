@@ -11,7 +11,7 @@ from torchsep.core import checks, loop, safe
 from torchsep.core.schedule import Free, Knob, Layer, Positive
 from torchsep.core.solution import Solution
 from torchsep.core.solver import Solver, prior_of
-from torchsep.core.tensors import TensorLike, as_tensor, full_precision, real_dtype
+from torchsep.core.tensors import TensorLike, as_tensor, real_dtype
 from torchsep.linalg.dense import Dense
 from torchsep.linalg.maps import LinearMap
 from torchsep.linalg.ridge import ridge_solution, steps_needed, typical_gain
@@ -137,7 +137,7 @@ class PlugAndPlay(Solver[_Problem, _State]):
             A solution whose value has shape `(..., *source_shape)`.
         """
         device = y.device if isinstance(y, Tensor) else getattr(A, "device", "cpu")
-        with full_precision(torch.device(device)):
+        with self._precision(torch.device(device)):
             bound = bind(A, y, checked=not self._fixed, name="y")
             if not self._fixed:
                 checks.finite("y", bound.x.reshape(*bound.batch_shape, -1))

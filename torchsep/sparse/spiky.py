@@ -1,13 +1,13 @@
 """The spiky model: a source is zero, or with probability `activity` Gaussian."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks, safe
+from torchsep.core.loop import Retry
 from torchsep.core.solution import Status
 from torchsep.priors.spike_and_slab import degrees
 from torchsep.sparse.base import Problem, SparseSolver, State, System
@@ -89,10 +89,10 @@ class IterativeSpikySolver(SpikySolver[Problem, State]):
     def _usable(self, correlation: Tensor) -> Tensor:
         return correlation
 
-    def _second_try(self) -> tuple[Status, Callable[[Any, Tensor], Any]] | None:
+    def _retries(self, problem: Problem) -> list[Retry]:
         if self.source_std is not None or not self._favours_zero:
-            return None
-        return Status.STALLED, lambda problem, _: self._with_unit_columns(problem)
+            return []
+        return [(Status.STALLED, lambda failed, _: self._with_unit_columns(failed))]
 
     def _with_unit_columns(self, problem: Any) -> Problem:
         system = problem.system

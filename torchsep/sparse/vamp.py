@@ -7,10 +7,11 @@ from torch import Tensor, nn
 
 from torchsep.core import checks, safe
 from torchsep.core.controller import log_ratio
+from torchsep.core.precision import full_precision
 from torchsep.core.schedule import Bounded, Free, Knob, Layer, Positive, Scalar
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import prior_of
-from torchsep.core.tensors import epsilon, full_precision, real_dtype
+from torchsep.core.tensors import epsilon, real_dtype
 from torchsep.linalg.dense import Spectrum
 from torchsep.linalg.maps import LinearMap
 from torchsep.priors import calls

@@ -11,7 +11,7 @@ from lightning import LightningDataModule
 from torch.utils.data import DistributedSampler
 
 from torchsep.core import checks
-from torchsep.core.tensors import full_precision
+from torchsep.core.precision import full_precision
 from torchsep.training.batches import Batch
 from torchsep.training.random import Random
 
@@ -34,8 +34,9 @@ def divide_between_splits(count: int, held_out: float, least: int = 1) -> dict[s
 class DrawnData(LightningDataModule):
     """A batch depends on its split and its number alone, and a training batch on the seed too.
 
-    So validation and test sets never change, a resumed run sees what an uninterrupted one would,
-    and the processes of a distributed run take turns at one sequence of batches.
+    So the validation and test sets are the same in every run and on every device. A resumed run
+    sees what an uninterrupted one would, and the processes of a distributed run take turns at one
+    sequence of batches.
     """
 
     def __init__(
@@ -51,7 +52,10 @@ class DrawnData(LightningDataModule):
         """The batch with that number of the "train", "val" or "test" split."""
         seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if self.seed is None else self.seed
         stream = SPLITS.index(checks.choice("split", split, SPLITS))
-        random = Random([stream, number, seed if split == "train" else 0], torch.device(device))
+        training = split == "train"
+        random = Random(
+            [stream, number, seed * training], torch.device(device), portable=not training
+        )
         with full_precision(random.device):
             return self._draw(random, split)
 

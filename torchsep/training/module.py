@@ -9,8 +9,9 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from torchsep.core import checks
-from torchsep.core.solver import Solver, training_view, unroll_arguments
-from torchsep.core.tensors import epsilon, full_precision
+from torchsep.core.precision import without_autocast
+from torchsep.core.solver import Solver, classical_view, training_view, unroll_arguments
+from torchsep.core.tensors import epsilon
 from torchsep.io import registry
 from torchsep.training.batches import as_batch, make_metrics
 from torchsep.training.data import real_items
@@ -56,6 +57,8 @@ class UnrolledModule(LightningModule):
         adaptive: Let a small network adjust each layer's values for each item; see `unroll`.
         truncate: Stop each training step after a varying number of layers, and backpropagate
             through only this many of the last. It suits many layers that share a prior.
+        regret: Where an item's answer is worse than the fixed classical solver's, add this many
+            times the excess in dB to the loss. It makes a network safer, and a step slower.
     """
 
     def __init__(
@@ -73,6 +76,7 @@ class UnrolledModule(LightningModule):
         matrix_learning_rate: float | None = None,
         truncate: int = 0,
         adaptive: bool = False,
+        regret: float = 0.0,
     ) -> None:
         super().__init__()
         if isinstance(solver, _Unrolled):
@@ -93,6 +97,11 @@ class UnrolledModule(LightningModule):
             "matrix_learning_rate", matrix_learning_rate, above=0
         )
         self.truncate = checks.integer("truncate", truncate, least=0)
+        self.regret = checks.number("regret", regret, least=0)
+        if self.regret and self.net.prior is not None and self.net.prior.state_dict():
+            raise ValueError(
+                "regret compares with the classical solver, which has no learned prior"
+            )
         self._spoiled_steps: Tensor | int = 0
         self.metrics = nn.ModuleDict(make_metrics())
         # The checked values are plain ones, which load with weights_only=True.
@@ -109,7 +118,7 @@ class UnrolledModule(LightningModule):
         if self._format_version() > 1:
             settings |= unroll_arguments(self.net)
             settings["matrix_learning_rate"] = self.matrix_learning_rate
-            settings["truncate"] = self.truncate
+            settings |= {"truncate": self.truncate, "regret": self.regret}
         self.save_hyperparameters(settings)
 
     @classmethod
@@ -126,9 +135,8 @@ class UnrolledModule(LightningModule):
         return cls(carrier, net.max_iter, **training)
 
     def _format_version(self) -> int:
-        return (
-            2 if self.matrix_learning_rate or self.truncate else registry.format_version(self.net)
-        )
+        newer = self.matrix_learning_rate or self.truncate or self.regret
+        return 2 if newer else registry.format_version(self.net)
 
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         return self.net(*args, **kwargs)
@@ -151,12 +159,13 @@ class UnrolledModule(LightningModule):
             depth = round(self.truncate * (depth / self.truncate) ** share)
         net = training_view(net, depth, self.truncate or None)
         solution = batch.solve(net, history=self.loss == "all")
-        with full_precision(self.device):
+        with without_autocast(self.device):
             steps = solution.value[None] if solution.history is None else solution.history
             errors = batch.errors(steps) + epsilon(steps) ** 2
+            regret = self.regret * _excess(errors[-1], batch, net) if self.regret else 0
             errors = errors.mean(1, keepdim=True) if self.average == "power" else errors
             weights = _DISCOUNT ** torch.arange(len(steps) - 1, -1, -1, device=self.device)
-            loss = 10 * (errors.log10().mean(1) * weights).sum() / weights.sum()
+            loss = 10 * (errors.log10().mean(1) * weights).sum() / weights.sum() + regret
         # Distributed training waits for a gradient of every parameter, also of layers yet to grow.
         if (self.grow_every or self.truncate) and net.prior is not None:
             loss = loss + 0 * sum(weights.sum().real for weights in net.prior.parameters())
@@ -219,6 +228,13 @@ class UnrolledModule(LightningModule):
         for group, name in enumerate(("learning_rate", "matrix_learning_rate")):
             if before.get(name) and getattr(self, name) and checkpoint.get("optimizer_states"):
                 _scale_rate(checkpoint, group, getattr(self, name) / before[name])
+
+
+def _excess(errors: Tensor, batch: Any, net: Solver) -> Tensor:
+    """By how many dB, in the mean, the items' errors exceed those of the untrained solver."""
+    with torch.no_grad():
+        classical = batch.errors(batch.solve(classical_view(net)).value) + epsilon(errors) ** 2
+    return 10 * (errors / classical).log10().relu().mean()
 
 
 def _scale_rate(checkpoint: dict[str, Any], group: int, factor: float) -> None:

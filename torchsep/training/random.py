@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsep.core import checks
+from torchsep.linalg import devices
 
 # A value, or the two ends between which it is drawn.
 Sizes = int | tuple[int, int]
@@ -33,12 +34,16 @@ def _ends(name: str, value: Levels) -> Sequence[float]:
 
 
 class Random:
-    """Tensors are drawn on the device, and sizes on the host, so that nothing waits."""
+    """Tensors are drawn on the device, and sizes on the host, so that nothing waits.
 
-    def __init__(self, key: Sequence[int], device: torch.device) -> None:
+    Each kind of device has a generator of its own. `portable` tensors come from the CPU's instead.
+    """
+
+    def __init__(self, key: Sequence[int], device: torch.device, portable: bool = False) -> None:
         self.device = device
+        self._origin = torch.device("cpu") if portable else device
         self._host = np.random.default_rng(key)
-        self._generator = torch.Generator(device).manual_seed(int(self._host.integers(2**63)))
+        self._generator = torch.Generator(self._origin).manual_seed(int(self._host.integers(2**63)))
 
     def size(self, ends: tuple[int, int]) -> int:
         return int(self._host.integers(*ends, endpoint=True))
@@ -55,10 +60,10 @@ class Random:
         return self._host.choice(population, count, replace=False)
 
     def normal(self, *shape: int) -> Tensor:
-        return torch.randn(shape, generator=self._generator, device=self.device)
+        return torch.randn(shape, generator=self._generator, device=self._origin).to(self.device)
 
     def uniform(self, *shape: int, ends: tuple[float, float] = (0, 1)) -> Tensor:
-        unit = torch.rand(shape, generator=self._generator, device=self.device)
+        unit = torch.rand(shape, generator=self._generator, device=self._origin).to(self.device)
         return ends[0] + (ends[1] - ends[0]) * unit
 
     def log_uniform(self, *shape: int, ends: tuple[float, float]) -> Tensor:
@@ -83,9 +88,14 @@ class Random:
         """Matrices with random singular vectors, and singular values from 1 to `1 / condition`."""
         *batch, rows, columns = shape
         rank = min(rows, columns)
-        left, right = (torch.linalg.qr(self.normal(*batch, n, rank)).Q for n in (rows, columns))
+        left, right = (self._orthonormal(*batch, size, rank) for size in (rows, columns))
         values = condition ** torch.linspace(0, -1, rank, device=self.device)
         return left * values @ right.mT
+
+    def _orthonormal(self, *shape: int) -> Tensor:
+        # The signs of a QR factorisation depend on the device too.
+        normal = torch.randn(shape, generator=self._generator, device=self._origin)
+        return devices.qr(normal.reshape(-1, *shape[-2:]))[0].reshape(shape).to(self.device)
 
     def noise(self, clean: Tensor, snr: tuple[float, float] | None) -> Tensor:
         """White noise at an SNR, in dB, that is drawn for each item."""

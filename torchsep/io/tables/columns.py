@@ -40,7 +40,7 @@ def classify(table: Table) -> list[str]:
         ):
             kinds.append(AXES[0])
         elif length > _STEADY_ROWS and sorted(variety)[-min(2, count)] > 5 * variety[index]:
-            kinds.append(_doubt(column))
+            kinds.append(_why_no_signal(column))
         else:
             kinds.append("")
     return kinds
@@ -137,7 +137,7 @@ def _is_clock(column: np.ndarray, at_edge: bool) -> bool:
     return bool(at_edge and usual > 0 and np.mean(np.abs(steps / usual - 1) < 1e-3) > 0.9)
 
 
-def _doubt(column: np.ndarray) -> str:
+def _why_no_signal(column: np.ndarray) -> str:
     """About a column with far fewer distinct values than the signals beside it."""
     changes = np.mean(np.diff(column) != 0)
     if changes == 0:

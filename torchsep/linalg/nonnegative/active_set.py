@@ -1,6 +1,5 @@
 """Lawson and Hanson's active-set method on a flat batch. `NNLS` describes it."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch.nn import functional
 
 from torchsep.core import checks, safe
 from torchsep.core.implicit import with_implicit_gradient
+from torchsep.core.loop import Retry
 from torchsep.core.schedule import Knob, Layer
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
@@ -173,8 +173,8 @@ class ActiveSet(Solver[Any, _State]):
             wrong |= ~benign & (rough | close) & inside.any(1)
         return status.masked_fill(wrong & (status == Status.CONVERGED), Status.STALLED)
 
-    def _second_try(self) -> tuple[Status, Callable[[Given, Tensor], Given]]:
-        return Status.STALLED, lambda given, value: given._replace(start=value, careful=True)
+    def _retries(self, problem: Given) -> list[Retry]:
+        return [(Status.STALLED, lambda given, value: given._replace(start=value, careful=True))]
 
     @property
     def _implicit(self) -> bool:

@@ -5,16 +5,16 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-# A CPU is several times faster while a step's temporaries stay in its cache.
-_TILE_BYTES = 2**20
+from torchsep.linalg.devices import tile_bytes
+
 _SHORTEST_TILE = 512
 
 
 def time_averages(sums: Callable[[Tensor], Sequence[Tensor]], z: Tensor) -> list[Tensor]:
     """The means over the last dimension of `z`, given a function that sums over any part of it."""
     length, tiles = z.shape[-1], 1
-    if z.device.type == "cpu" and not torch.compiler.is_compiling():
-        tiles = max(1, min(z.numel() * z.element_size() // _TILE_BYTES, length // _SHORTEST_TILE))
+    if not torch.compiler.is_compiling():
+        tiles = max(1, min(z.numel() * z.element_size() // tile_bytes(z), length // _SHORTEST_TILE))
     width = -(-length // (16 * tiles)) * 16  # whole vector registers
     parts = zip(*[sums(tile) for tile in z.split(width, -1)], strict=True)
     return [(torch.stack(part).sum(0) if tiles > 1 else part[0]) / length for part in parts]

@@ -1,0 +1,133 @@
+"""Solvers under TF32, and with NaN in failed factorisations."""
+
+import threading
+
+import pytest
+import torch
+
+import torchsep as ts
+from tests.contract.cases import assert_near, draw, every_case, loss_of, map_tensors, unrolled
+from tests.contract.cuda import LikeCuda
+from torchsep.core.precision import full_precision
+from torchsep.linalg import devices
+
+CPU = torch.device("cpu")
+
+
+@pytest.fixture(autouse=True)
+def _tf32_everywhere():
+    torch.set_float32_matmul_precision("high")
+    yield
+    torch.set_float32_matmul_precision("highest")
+
+
+def switches():
+    return torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32
+
+
+def test_the_imitation_rounds_and_spoils():
+    a = torch.randn(1, 30, 30)
+    with LikeCuda():
+        errors = [a[0] @ a[0], torch.conv1d(a, a[0, :, :, None])[0]]
+        assert torch.linalg.cholesky_ex(-a @ a.mT).L.isnan().all()
+    for product in errors:
+        assert 1e-4 < (product - a[0].double() @ a[0].double()).abs().max() < 0.1
+
+
+@every_case
+def test_tf32_changes_no_classical_answer_and_stays_switched_on(case):
+    arguments = draw(case, dtype=torch.float32)
+    with LikeCuda():
+        solution = case.build().solve(*arguments)
+    assert switches() == ("high", True)
+    assert solution.converged.all()
+    assert_near(solution.value, case.build()(*arguments), 1e-4)
+
+
+@every_case
+def test_failed_factorisations_and_tf32_leave_gradients_finite(case):
+    arguments = case.family.awkward(draw(case, dtype=torch.float32))
+    leaves = map_tensors(lambda a: a.detach().clone().requires_grad_(), arguments)
+    solver = unrolled(case) if case.iterative else case.build()
+    with LikeCuda():
+        value = solver.solve(*leaves).value
+        loss_of(value).backward()
+    assert value.isfinite().all()
+    for leaf in [*leaves, *solver.parameters()]:
+        assert getattr(leaf, "grad", None) is None or leaf.grad.isfinite().all()
+
+
+def test_lstsq_and_implicit_gradients_keep_their_digits():
+    A, x = torch.randn(30, 10), torch.randn(4, 30, requires_grad=True)
+    solver = ts.ISTA(0.1, implicit=True)
+
+    def results():
+        return ts.lstsq(A, x), torch.autograd.grad(solver(x, A).sum(), x)[0]
+
+    with LikeCuda():
+        solution, gradient = results()
+    assert_near(solution, results()[0], 1e-6)
+    assert_near(gradient, results()[1], 2e-3)  # the last product is the caller's own backward pass
+
+
+def test_the_switches_come_back_after_an_error_and_after_overlapping_threads():
+    with pytest.raises(ValueError, match="NaN"):
+        ts.VAMP()(torch.full((4,), torch.nan), torch.eye(4))
+    assert switches() == ("high", True)
+    entered, leave = threading.Event(), threading.Event()
+
+    def other():
+        with full_precision(CPU):
+            entered.set()
+            leave.wait()
+
+    thread = threading.Thread(target=other)
+    with full_precision(CPU):
+        thread.start()
+        entered.wait()
+    inside = switches()
+    leave.set()
+    thread.join()
+    assert (inside, switches()) == (("highest", False), ("high", True))
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
+def test_the_newer_switches_come_back_too():
+    torch.set_float32_matmul_precision("highest")
+    matmul = torch.backends.cuda.matmul
+    matmul.fp32_precision = "tf32"
+    with full_precision(CPU):
+        assert matmul.fp32_precision == "ieee"
+    assert matmul.fp32_precision == "tf32"
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_qr_across_the_batch_is_a_qr(dtype):
+    matrices = torch.randn(6, 7, 4, dtype=dtype) * torch.tensor([1e-30, 1, 1e30, 1])
+    matrices[0, :, 1], matrices[1, :, 3], matrices[2, 0, 0] = 0, matrices[1, :, 1], 0
+    q, r = devices.householder(matrices)
+    sizes = matrices.abs().amax((0, 1))
+    torch.testing.assert_close(q @ r / sizes, matrices / sizes)
+    torch.testing.assert_close(q.mH @ q, torch.eye(4, dtype=dtype).expand(6, 4, 4))
+    assert not r.tril(-1).any()
+    assert torch.autograd.gradcheck(
+        devices.householder, torch.randn(2, 4, 3, dtype=dtype, requires_grad=True)
+    )
+
+
+def test_off_the_cpu_no_batch_goes_to_lapacks_qr(monkeypatch):
+    A, y = torch.randn(40, 30, 14).double(), torch.randn(40, 30).double()
+    expected = torch.linalg.lstsq(A, y[..., None]).solution[..., 0]
+    monkeypatch.setattr(devices, "is_host", lambda tensor: False)
+    monkeypatch.delattr(torch.linalg, "qr")
+    torch.testing.assert_close(ts.lstsq(A, y), expected)
+    solver = ts.LevenbergMarquardt(max_iter=12, tol=0)
+    torch.testing.assert_close(solver(lambda p, A, y: A @ p - y, 0 * expected, A, y), expected)
+
+
+def test_eigh_gets_a_large_batch_in_parts(monkeypatch):
+    sizes, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda m: sizes.append(len(m)) or eigh(m))
+    x, solver = torch.rand(33_000, 2, 12), ts.NonNegativeICA(max_iter=1, tol=0)
+    assert_near(solver(x)[-3:], solver(x[-3:]), 1e-4)
+    assert max(sizes) < 20_000

@@ -1,0 +1,1 @@
+"""Least squares whose matrix is made of many small blocks."""
