@@ -4,12 +4,9 @@ python -m benchmarks [NAME ...]
 """
 
 import argparse
+import os
 import warnings
 from importlib import import_module
-
-import torch
-
-from benchmarks.harness import hardware, matmul_rate
 
 NAMES = [
     "sparse_speed",
@@ -38,6 +35,13 @@ if __name__ == "__main__":
     if unknown := set(names) - set(NAMES):
         parser.error(f"there is no benchmark {', '.join(unknown)}")
     warnings.simplefilter("ignore")
+    # These would hold the peers' BLAS to a slower kernel. It reads them when it is loaded.
+    for setting in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+        os.environ.pop(setting, None)
+    import torch
+
+    from benchmarks.harness import hardware, matmul_rate
+
     rates = [matmul_rate(dtype) / 1e9 for dtype in (torch.float32, torch.float64)]
     print(
         f"{hardware()}. Matrix products: {rates[0]:.0f} GFLOP/s in float32, "

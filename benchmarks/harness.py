@@ -38,8 +38,12 @@ def timed(function, repeats=3, warm_up=True):
 
 def peak_megabytes(function, *arguments):
     """The peak memory of a module-level function above the imports, in a new process (Linux)."""
+    return in_new_process(_measure_peak, function, arguments)
+
+
+def in_new_process(function, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure_peak, function, arguments).result()
+        return pool.submit(function, *arguments).result()
 
 
 def _measure_peak(function, arguments):
@@ -95,7 +99,7 @@ def hardware():
         return f"{torch.cuda.get_device_name()}, torch {torch.__version__}"
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    name = model[1] if model else platform.machine()
+    name = f"{model[1] if model else platform.machine()} with {torch.backends.cpu.get_cpu_capability()}"
     return f"{name}, {os.cpu_count()} cores, no GPU, torch {torch.__version__}"
 
 

@@ -5,6 +5,7 @@ import statistics
 import numpy as np
 import torch
 from picard import picard
+from scipy.stats import differential_entropy
 from sklearn.decomposition import FastICA
 
 import torchsep as ts
@@ -102,10 +103,17 @@ def sparse():
     table("Growth with the length, float32", ["Samples", "Seconds", "Peak MB"], rows)
 
 
+def read_eeg(folder):
+    return np.fromfile(folder / "eeg/eeglab_data.fdt", "<f4").reshape(-1, 32).T.astype(float)
+
+
+def starts(count):
+    """Step counts vary with the start. Picard's is set by its seed, and ours by mixing the data."""
+    return [np.eye(32), *torch.linalg.qr(torch.randn(count - 1, 32, 32).double()).Q.numpy()]
+
+
 def eeg(folder):
-    x = np.fromfile(folder / "eeg/eeglab_data.fdt", "<f4").reshape(-1, 32).T.astype(float)
-    # Both solvers' step counts vary with the start, so each gets five: Picard by its seed.
-    rotations = [np.eye(32), *torch.linalg.qr(torch.randn(4, 32, 32).double()).Q.numpy()]
+    x, rotations = read_eeg(folder), starts(3)
     solver, runs = (
         ts.RelativeNewtonICA(density="logcosh", tol=1e-7),
         {"Picard": [], "RelativeNewtonICA": []},
@@ -128,10 +136,43 @@ def eeg(folder):
             ]
         )
     table(
-        "EEG, 32 x 30,504, log cosh, gradient 1e-7, float64, five starts",
+        "EEG, 32 x 30,504, log cosh, gradient 1e-7, float64, three starts",
         ["Solver", "Steps", "Median seconds", "Range"],
         rows,
     )
+
+
+def information_reduction(unmixing, x):
+    """In bits per sample: how much less the components tell of each other than the channels do."""
+    unmixing = np.asarray(unmixing)
+    before, after = (differential_entropy(part, axis=1).sum() for part in (x, unmixing @ x))
+    return float(np.linalg.slogdet(unmixing)[1] + before - after) / np.log(2)
+
+
+def eeg_at_defaults(folder):
+    x = read_eeg(folder)
+
+    def extended(ortho, seed):
+        options = {"extended": True, "random_state": seed, "return_n_iter": True}
+        whitening, rotation, _, steps = picard(x, ortho=ortho, **options)
+        return rotation @ whitening, steps
+
+    def ours(rotation):
+        solution = on_device(ts.RelativeNewtonICA(), torch.tensor(rotation @ x))()
+        return solution.unmixing.numpy() @ rotation, int(solution.iterations)
+
+    runs = {
+        "Picard, extended": [timed_peer(lambda: extended(True, seed), 1) for seed in range(3)],
+        "Picard, extended, not orthogonal": [timed_peer(lambda: extended(False, 0), 1)],
+        "RelativeNewtonICA()": [timed(lambda: ours(start), 1, False) for start in starts(3)],
+    }
+    rows = []
+    for name, results in runs.items():
+        figures = [(information_reduction(W, x), steps, seconds) for seconds, (W, steps) in results]
+        bits, steps, seconds = np.median(figures, 0)
+        rows.append([name, len(results), f"{bits:.2f}", int(steps), seconds])
+    header = ["Solver", "Starts", "Mutual information reduction, bits", "Steps", "Seconds"]
+    table("The same EEG at default settings, float64, medians", header, rows)
 
 
 def signals(folder):
@@ -159,4 +200,5 @@ def run():
     sparse()
     if folder := data_dir():
         eeg(folder)
+        eeg_at_defaults(folder)
     signals(folder)

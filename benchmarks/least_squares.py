@@ -1,11 +1,22 @@
 """Least squares beside SciPy, NumPy and torch, and against NIST's certified values."""
 
+import time
+import timeit
+
 import numpy as np
 import torch
 from scipy.optimize import least_squares
 
 import torchsep as ts
-from benchmarks.harness import DEVICE, data_dir, on_device, peak_megabytes, table, timed
+from benchmarks.harness import (
+    DEVICE,
+    data_dir,
+    in_new_process,
+    on_device,
+    peak_megabytes,
+    table,
+    timed,
+)
 from tests import nist
 
 POINTS = np.linspace(-3, 3, 64)
@@ -61,9 +72,36 @@ def speed():
     table("10,000 fits of a 4-parameter Gaussian to 64 points, float64", header, rows)
     rows = [
         [f"{n:,}", 1e3 * timed(fits(n)[0], 2)[0] / n, peak_megabytes(solve_once, n)]
-        for n in (1, 10_000, 100_000)
+        for n in (100, 10_000, 100_000)
     ]
     table("Growth with the batch", ["Fits", "ms per fit", "Peak MB"], rows)
+
+
+def first_call():
+    """The seconds of a process's first fit, once it has imported the solver."""
+    solver, (_, y) = ts.LevenbergMarquardt(), fits(1)
+    started = time.perf_counter()
+    solver(gaussian, START, POINTS, y[0])
+    return time.perf_counter() - started
+
+
+def one_fit():
+    solver, curves = ts.LevenbergMarquardt(), fits(200)[1]
+    methods = {
+        "LevenbergMarquardt": lambda y: solver(gaussian, START, POINTS, y),
+        "SciPy, defaults": lambda y: least_squares(gaussian, START, args=(POINTS, y, np.exp)),
+        'SciPy "lm"': lambda y: least_squares(
+            gaussian, START, method="lm", args=(POINTS, y, np.exp)
+        ),
+    }
+    # They take turns, so that a change in the machine's speed hits all alike.
+    seconds = [
+        [timeit.timeit(lambda: fit(y), number=1) for fit in methods.values()] for y in curves
+    ]
+    medians = 1e3 * np.median(seconds, 0)
+    rows = [[name, ms, medians[0] / ms] for name, ms in zip(methods, medians, strict=True)]
+    table("One such fit", ["Solver", "ms", "Our time over its"], rows)
+    print(f"The first call in a new process takes {in_new_process(first_call):.2f} s.\n")
 
 
 def size():
@@ -124,6 +162,7 @@ def certified(folder):
 
 def run():
     speed()
+    one_fit()
     size()
     if folder := data_dir():
         certified(folder)

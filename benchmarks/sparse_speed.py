@@ -56,13 +56,12 @@ def recovery():
         "EMMAP, given the parameters": ts.EMMAP(0.1, 1.0, NOISE),
         "VAMP, given the parameters": ts.VAMP(0.1, 1.0, NOISE),
         "emmap-spiky, pretrained": ts.pretrained("emmap-spiky").requires_grad_(False),
-        "IRLS, given the noise (8 vectors)": ts.IRLS(noise_std=NOISE),
+        "IRLS, given the noise": ts.IRLS(noise_std=NOISE),
     }
     for name, solver in contenders.items():
-        count = 8 if isinstance(solver, ts.IRLS) else BATCH
-        call = on_device(solver, x[:count], matrix)
-        seconds, solution = timed(call, *([1, False] if count < BATCH else [5]))
-        each = seconds / count
+        call = on_device(solver, x, matrix)
+        seconds, solution = timed(call, *([1, False] if isinstance(solver, ts.IRLS) else [5]))
+        each = seconds / BATCH
         rows.append(
             [name, snr(solution.value), 1e3 * each, peer / each, matmul_share(call, seconds)]
         )

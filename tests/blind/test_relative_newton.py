@@ -128,3 +128,17 @@ def test_the_kurtosis_score_is_scipys():
     x = torch.rand(5, 60).double() ** torch.arange(1, 6)[:, None]
     kurtosis = torch.tensor(stats.kurtosis(x, 1, fisher=False))
     np.testing.assert_allclose(kurtosis_score(kurtosis, 60), stats.kurtosistest(x, 1).statistic)
+
+
+@pytest.mark.parametrize("density", ["adaptive", "modulus", "logcosh"])
+def test_the_savings_on_a_long_recording_change_no_answer(density, monkeypatch):
+    sources = torch.randn(6, 45_000).double() * torch.rand(6, 45_000) ** 2
+    if density == "adaptive":
+        sources[0] = torch.rand(45_000)
+    x, solver = torch.randn(6, 6).double() @ sources, ts.RelativeNewtonICA(density=density)
+    frugal = solver.solve(x)
+    monkeypatch.setattr("torchsep.blind.passes._LONG_RECORDING", 10**9)
+    plain = solver.solve(x)
+    assert frugal.converged & plain.converged
+    assert not torch.equal(frugal.value, plain.value)
+    torch.testing.assert_close(frugal.value, plain.value, atol=1e-4, rtol=0)

@@ -60,3 +60,15 @@ def test_repeated_rows_do_no_harm():
     matrix = torch.cat([matrix, matrix[:5]])
     x, sources = spiky(matrix, 8, count=4, noise=0)
     assert relative_error(ts.IRLS()(x, matrix), sources).max() < 1e-3
+
+
+@pytest.mark.parametrize(("noise", "activity"), [(0.05, 0.1), (0.01, 0.15), (1e-5, 0.1)])
+def test_conjugate_gradients_reach_the_factorisations_answer(noise, activity, monkeypatch):
+    A = gaussian_matrix(120, 280, torch.float64)
+    sources = torch.randn(4, 280).double() * (torch.rand(4, 280) < activity)
+    x = sources @ A.T + noise * torch.randn(4, 120)
+    quick = ts.IRLS(1.0, noise_std=noise)(x, A)
+    monkeypatch.setattr("torchsep.sparse.irls._MANY_ROWS", 10**9)
+    exact = ts.IRLS(1.0, noise_std=noise)(x, A)
+    assert (quick - exact).norm() < 0.05 * (exact - sources).norm()
+    assert torch.equal(quick, exact) == (noise < 1e-3)  # too little noise for them

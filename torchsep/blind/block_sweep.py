@@ -10,6 +10,7 @@ from torchsep.blind.densities import Density, Modulus
 from torchsep.blind.tournament import next_round, padded
 from torchsep.core.batch import tree_map
 from torchsep.core.schedule import Scalar
+from torchsep.core.tensors import epsilon
 
 _LENGTHS = (1.0, 0.3, 0.05)
 
@@ -55,7 +56,7 @@ def _advance(rows: Rows, free: Tensor | int, step: Scalar, floor: Scalar) -> Row
     for share in reversed(_LENGTHS):
         trial = torch.add(u.detach(), direction.detach(), alpha=share)
         cost = rows.density.cost(trial, trial * trial) / length
-        change, rounding = newton.cost_change(system.cost, cost, share * move)
+        change, rounding = newton.cost_change(system.cost, cost, share * move, epsilon(cost))
         chosen = torch.where((change <= rounding)[..., None, None], share, chosen)
     return rows._replace(
         unmixing=newton.moved(rows.unmixing, chosen * move),

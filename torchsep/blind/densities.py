@@ -11,24 +11,25 @@ from torch import Tensor
 
 
 class Scores(NamedTuple):
-    """The sum of `h(u)` over time, and `h'(u)` and `h''(u)` at every sample."""
+    """The sum of `h(u)` over time, and `h'(u)` and `h''(u)` at every sample, if `curved`."""
 
     cost: Tensor
     slope: Tensor
-    curvature: Tensor
+    curvature: Tensor | None
 
 
 class LogCosh(NamedTuple):
     """`h(u) = log cosh(u)`, up to a constant."""
 
     def cost(self, u: Tensor, squares: Tensor) -> Tensor:
-        return self.scores(u, squares).cost
+        return self.scores(u, squares, curved=False).cost
 
-    def scores(self, u: Tensor, squares: Tensor) -> Scores:
+    def scores(self, u: Tensor, squares: Tensor, curved: bool = True) -> Scores:
         # A CPU's own tanh takes three times as long.
         tanh = torch.add(-u.new_ones(()), (2 * u).sigmoid_(), alpha=2)
         cost = _sum(u.detach().abs()) - _log_sum(tanh.detach().abs().add_(1))
-        return Scores(cost, tanh, torch.addcmul(u.new_ones(()), tanh, tanh, value=-1))
+        bend = torch.addcmul(u.new_ones(()), tanh, tanh, value=-1) if curved else None
+        return Scores(cost, tanh, bend)
 
 
 class Modulus(NamedTuple):
@@ -46,10 +47,12 @@ class Modulus(NamedTuple):
     def cost(self, u: Tensor, squares: Tensor) -> Tensor:
         return self._cost(u.detach().abs().add_(self.smoothing.detach()), squares)
 
-    def scores(self, u: Tensor, squares: Tensor) -> Scores:
+    def scores(self, u: Tensor, squares: Tensor, curved: bool = True) -> Scores:
         shifted = u.abs().add_(self.smoothing)
         inverse = (1 - self.flat) / shifted
         slope = torch.addcmul(inverse, self.flat, squares) * u
+        if not curved:
+            return Scores(self._cost(shifted, squares), slope, None)
         bend = (inverse * (self.smoothing * (1 - self.secant))).add_(self.secant)
         curvature = (3 * self.flat * squares).addcmul_(inverse, bend)
         return Scores(self._cost(shifted, squares), slope, curvature)

@@ -59,14 +59,16 @@ class NewtonSystem(NamedTuple):
         return torch.cat([move, shift], -1)
 
 
-def system_sums(u: Tensor, squares: Tensor, density: Density) -> list[Tensor]:
-    """The fields of a `NewtonSystem`, as sums over the samples of `u`."""
-    cost, slope, curvature = density.scores(u, squares)
+def system_sums(u: Tensor, squares: Tensor, density: Density, curved: bool = True) -> list[Tensor]:
+    """The fields of a `NewtonSystem`, as sums over the samples; `h''` is 0 unless `curved`."""
+    cost, slope, curvature = density.scores(u, squares, curved)
     mean = shift = torch.zeros_like(cost)
     if isinstance(density, Modulus):
         mean, shift = u.sum(-1, keepdim=True), slope.sum(-1, keepdim=True)
-    stiffness = curvature.sum(-1, keepdim=True)
-    return [cost, shift, stiffness, mean, slope @ u.mT, curvature @ squares.mT]
+    moments = slope @ u.mT
+    if curvature is None:
+        return [cost, shift, torch.zeros_like(cost), mean, moments, torch.zeros_like(moments)]
+    return [cost, shift, curvature.sum(-1, keepdim=True), mean, moments, curvature @ squares.mT]
 
 
 def limited(move: Tensor) -> Tensor:
@@ -84,10 +86,15 @@ def sources(unmixing: Tensor, z: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def cost_change(before: Tensor, after: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
-    """By how much `move` raises the cost, given the components' costs; and the rounding of that."""
+def cost_change(
+    before: Tensor, after: Tensor, move: Tensor, spacing: float
+) -> tuple[Tensor, Tensor]:
+    """By how much `move` raises the cost, given the components' costs; and the rounding of that.
+
+    `spacing` is the epsilon of the dtype in which the costs were summed.
+    """
     square = move[..., :-1]
     sign, volume = torch.linalg.slogdet(factor.identity(square) + square)
     change = (after - before).sum((-2, -1)) - volume
-    rounding = 2 * epsilon(change) * (1 + before.abs()).sum((-2, -1))
+    rounding = 2 * spacing * (1 + before.abs()).sum((-2, -1))
     return torch.where(sign > 0, change, torch.inf), rounding

@@ -5,11 +5,12 @@ from typing import ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.blind import adaptation, outliers
+from torchsep.blind import adaptation, outliers, passes
 from torchsep.blind import newton_system as newton
 from torchsep.blind.base import ICASolver, Whitened
 from torchsep.blind.block_sweep import Rows, block_sweep
 from torchsep.blind.densities import Density, LogCosh, Modulus
+from torchsep.blind.passes import Point, Progress
 from torchsep.blind.warm_up import orthogonal_step
 from torchsep.core import checks
 from torchsep.core.batch import choose, per_item
@@ -17,7 +18,6 @@ from torchsep.core.schedule import Knob, Layer, Positive, Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
-from torchsep.linalg.averages import time_averages
 from torchsep.linalg.lbfgs import Memory
 from torchsep.linalg.stationary import with_minimum_gradient
 
@@ -30,25 +30,11 @@ _ADAPTING_STEPS = 60
 _PATIENCE = 12
 
 
-class _Point(NamedTuple):
-    unmixing: Tensor  # affine, (batch, k, k + 1)
-    density: Density
-    system: newton.NewtonSystem
-    kinds: Tensor  # what `flat` should be, going by the sources here
-
-
-class _Progress(NamedTuple):
-    length: Tensor  # of the next step; (batch,), as the rest
-    error: Tensor
-    least_error: Tensor
-    idle: Tensor  # steps since either the cost or the error fell
-
-
 class _State(NamedTuple):
     unmixing: Tensor
-    point: _Point  # blank during the warm-up
+    point: Point  # blank during the warm-up
     memory: Memory
-    progress: _Progress
+    progress: Progress
 
 
 class RelativeNewtonICA(ICASolver[_State]):
@@ -126,8 +112,12 @@ class RelativeNewtonICA(ICASolver[_State]):
 
     def _prepare(self, x: Tensor) -> Whitened:
         problem = self._whiten(x)
-        if self._fixed or self.density != "adaptive":
+        if self._fixed:
             return problem
+        problem = self._without_outliers(problem, x) if self.density == "adaptive" else problem
+        return problem._replace(single=passes.single_precision_copy(problem.z))
+
+    def _without_outliers(self, problem: Whitened, x: Tensor) -> Whitened:
         if (stand_ins := outliers.stand_ins(problem.z)) is None:
             return problem
         problem, mean = self._whiten(x.take_along_dim(stand_ins, 2)), x.mean(2, keepdim=True)
@@ -140,11 +130,11 @@ class RelativeNewtonICA(ICASolver[_State]):
         unmixing = torch.eye(count, count + 1, dtype=z.dtype, device=z.device).expand(batch, -1, -1)
         pairs = z.new_zeros(batch, 0 if self.block_size else self.memory, count * (count + 1))
         one = z.new_ones(batch)
-        progress = _Progress(one, one * torch.inf, one * torch.inf, 0 * one)
+        progress = Progress(one, one * torch.inf, one * torch.inf, 0 * one, one > 0)
         each, square = z.new_zeros(batch, count, 1), z.new_zeros(batch, count, count)
         density = LogCosh() if self.density == "logcosh" else Modulus(each + 1, each, each)
         system = newton.NewtonSystem(each, each, each, each, square, square)
-        point = _Point(unmixing, density, system, each)
+        point = Point(unmixing, density, system, each)
         return _State(unmixing, point, Memory(pairs, pairs), progress)
 
     def _statistics(self, problem: Whitened, previous: _State, state: _State) -> list[Scalar]:
@@ -156,7 +146,8 @@ class RelativeNewtonICA(ICASolver[_State]):
         live = problem.whitening.live[..., None]
         warm_up = min(_WARM_UP, self.max_iter // 3) if self.warm_up is None else self.warm_up
         if layer.index < warm_up:
-            rotation = orthogonal_step(state.unmixing[..., :-1], problem.z, live, layer["step"])
+            z = problem.z if problem.single is None else problem.single
+            rotation = orthogonal_step(state.unmixing[..., :-1], z, live, layer["step"])
             return state._replace(unmixing=torch.nn.functional.pad(rotation, (0, 1)))
         first = layer.index == warm_up
         point = self._first_point(problem, state.unmixing, layer) if first else state.point
@@ -175,8 +166,11 @@ class RelativeNewtonICA(ICASolver[_State]):
             move = _move_between(point.unmixing, unmixing)
         density, same = self._next_density(point, move / step, live, layer)
         adapting = self.density == "adaptive" and layer.index < _ADAPTING_STEPS
-        trial, cost = _evaluate(problem.z, unmixing, density, point.density, adapting)
-        change, rounding = newton.cost_change(point.system.cost, cost, move)
+        plan = passes.Plan(problem.z, problem.z, point.density, None)
+        if problem.single is not None:
+            plan = passes.frugal(problem, point, density, state.progress, layer.index)
+        trial, cost = passes.evaluate(plan.z, unmixing, density, plan.earlier, adapting, plan.like)
+        change, rounding = newton.cost_change(point.system.cost, cost, move, epsilon(plan.coarsest))
         taken = ~(change > rounding)
 
         # A refused step is tried again at the minimum of the parabola through what is now known.
@@ -189,30 +183,37 @@ class RelativeNewtonICA(ICASolver[_State]):
             memory = memory.remember(move.flatten(1), (new_gradient - gradient).flatten(1))
             memory = memory.kept(torch.where(taken, same, length > 0.02))
 
-        error = (new_gradient.detach().abs() / point.system.stiffness.detach().clamp(min=1)).amax(
-            (1, 2)
-        )
-        error = error.masked_fill(~same, torch.inf)
+        stiffness = point.system.stiffness.detach().clamp(min=1)
+        error = (new_gradient.detach().abs() / stiffness).amax((1, 2)).masked_fill(~same, torch.inf)
+        gained, single = (change < -rounding) | (taken & ~same), state.progress.single
+        if problem.single is not None:
+            # Float32 hides a small fall of the cost, but the slopes at both ends still show it.
+            fall = -0.5 * ((gradient + new_gradient) * move).sum((1, 2))
+            gained = gained | single & taken & (fall > passes.LEAST_FALL)
+            single = single & ~(taken & (plan.z is problem.z))
+            error = error.maximum(single * passes.GRADIENT_NOISE)
         least = state.progress.least_error.masked_fill(taken & ~same, torch.inf)
-        gained = (change < -rounding) | (error < 0.9 * least) | (taken & ~same)
-        idle = torch.where(gained, 0.0, state.progress.idle + 1)
-        progress = _Progress(length, error, torch.minimum(error, least), idle)
+        idle = torch.where(gained | (error < 0.9 * least), 0.0, state.progress.idle + 1)
+        progress = Progress(length, error, torch.minimum(error, least), idle, single)
         return _State(point.unmixing, point, memory, progress)
 
-    def _first_point(self, problem: Whitened, unmixing: Tensor, layer: Layer) -> _Point:
-        z, flat = problem.z, torch.zeros_like(unmixing[..., :1].detach())
+    def _first_point(self, problem: Whitened, unmixing: Tensor, layer: Layer) -> Point:
+        z = problem.z if problem.single is None else problem.single
+        flat = torch.zeros_like(unmixing[..., :1].detach())
         adaptive = self.density == "adaptive"
         if self.density == "logcosh":
-            return _evaluate(z, unmixing, LogCosh())[0]
-        size, shape = adaptation.survey(unmixing, z)
+            return passes.evaluate(z, unmixing, LogCosh())[0]
+        size, shape = adaptation.survey(unmixing, problem.z)
         flat = shape.flat(flat) if adaptive else flat
         # About the scale at which the cost is least.
         scale = torch.where(flat > 0, 0.9, 1.25 / size.clamp(min=0.05))
         smoothing = flat * 0 + layer["smoothing"] * max(_FIRST_SMOOTHING, self.smoothing)
-        return _evaluate(z, scale * unmixing, Modulus(smoothing, flat, torch.ones_like(flat)))[0]
+        return passes.evaluate(
+            z, scale * unmixing, Modulus(smoothing, flat, torch.ones_like(flat))
+        )[0]
 
     def _next_density(
-        self, point: _Point, move: Tensor, live: Tensor, layer: Layer
+        self, point: Point, move: Tensor, live: Tensor, layer: Layer
     ) -> tuple[Density, Tensor]:
         """The source model after `move`, and for each item whether it is as good as unchanged."""
         if not isinstance(point.density, Modulus):
@@ -257,7 +258,7 @@ class RelativeNewtonICA(ICASolver[_State]):
         return state._replace(unmixing=newton.moved(point.unmixing, move.reshape(shape)))
 
 
-def _direction(point: _Point, gradient: Tensor, memory: Memory, layer: Layer) -> Tensor:
+def _direction(point: Point, gradient: Tensor, memory: Memory, layer: Layer) -> Tensor:
     def precondition(flat: Tensor) -> Tensor:
         return point.system.solve(flat.reshape(gradient.shape), layer["floor"]).flatten(1)
 
@@ -270,27 +271,3 @@ def _move_between(before: Tensor, after: Tensor) -> Tensor:
     difference = after - before
     square = difference[..., :-1] @ torch.linalg.inv_ex(before[..., :-1]).inverse
     return torch.cat([square, difference[..., -1:] - square @ before[..., -1:]], -1)
-
-
-def _evaluate(
-    z: Tensor,
-    unmixing: Tensor,
-    density: Density,
-    earlier: Density | None = None,
-    adapting: bool = False,
-) -> tuple[_Point, Tensor]:
-    """One pass over the data gives a point, and its components' costs under an `earlier` model."""
-
-    def sums(z: Tensor) -> list[Tensor]:
-        u = newton.sources(unmixing, z)
-        squares = u * u
-        system = newton.system_sums(u, squares, density)
-        cost = earlier.cost(u, squares) if isinstance(earlier, Modulus) else system[0]
-        return [cost, *system, *(adaptation.shape_sums(u, squares) if adapting else [])]
-
-    cost, *averages = time_averages(sums, z)
-    kinds = density.flat if isinstance(density, Modulus) else torch.zeros_like(cost)
-    if adapting:
-        *averages, third, fourth = averages
-        kinds = adaptation.shape(third, fourth, unmixing, z.shape[-1]).flat(kinds)
-    return _Point(unmixing, density, newton.NewtonSystem(*averages), kinds), cost

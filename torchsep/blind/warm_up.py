@@ -19,12 +19,12 @@ def orthogonal_step(rotation: Tensor, z: Tensor, live: Tensor, step: Scalar) -> 
     """
 
     def sums(z: Tensor) -> tuple[Tensor, Tensor]:
-        u = rotation @ z
+        u = rotation.to(z.dtype) @ z
         inverse = torch.addcmul(u.new_ones(()), u, u).reciprocal()
         curvature = 2 * safe.energy(inverse) - inverse.sum(-1, keepdim=True)
         return (u * inverse) @ z.mT, curvature
 
-    moments, stiffness = time_averages(sums, z)
+    moments, stiffness = (average.to(rotation.dtype) for average in time_averages(sums, z))
     along = safe.inner(moments, rotation)
     rows = step * (moments - along * rotation) + (along - stiffness) * rotation
     # An absent component keeps its row, at the size of the others.

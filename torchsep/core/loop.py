@@ -56,7 +56,9 @@ class Run(NamedTuple):
     history: Tensor | None
 
 
-def run(algorithm: Algorithm, problem: Any, size: int, device: torch.device, history: bool) -> Run:
+def run_batch(
+    algorithm: Algorithm, problem: Any, size: int, device: torch.device, history: bool
+) -> Run:
     """Solve a flat batch of `size` items, in chunks of bounded memory."""
     if history or torch.compiler.is_compiling():
         return _run_chunk(algorithm, problem, history)
@@ -86,7 +88,9 @@ def _run_chunk(algorithm: Algorithm, problem: Any, history: bool) -> Run:
     if not len(failed := (run.status == status).nonzero()[:, 0]):
         return run
     again = algorithm._replace(retries=later)
-    second = _run_chunk(again, change(take(problem, failed), run.outputs[0][failed]), history)
+    changed = change(take(problem, failed), run.outputs[0][failed])
+    # The new problem may need more memory for each item.
+    second = run_batch(again, changed, len(failed), failed.device, history)
     hopeless = len(failed) < len(diverged) and (second.status == Status.DIVERGED).all()
     return _replaced(run, failed, _detached(second) if hopeless else second)
 
@@ -179,20 +183,21 @@ class _ActiveItems:
         """Set aside the items that have a final status; return the others' problem and state."""
         finite = _finite(state[0])
         done = (status != RUNNING) >= finite
-        count = int(done.count_nonzero())  # the iteration's only synchronisation with the host
+        # The iteration's only synchronisation with the host.
+        count, sound = torch.stack([done, finite]).sum(1).tolist()
         if count == 0:
             return self.problem, state
-        status = torch.where(finite, status, int(Status.DIVERGED))
-        leaving: Any = (self.items, state, status, previous, finite)
+        if sound < len(done):
+            status = torch.where(finite, status, int(Status.DIVERGED))
+            state = choose(finite, state, previous)
+        items, last = self.items, state
         self.empty = count == len(done)
         if not self.empty:
             order = torch.argsort(done.to(torch.uint8), stable=True)
-            leaving = take(leaving, order[-count:])
+            items, last, status = take((items, last, status), order[-count:])
             self.items, self.problem, state = take(
                 (self.items, self.problem, state), order[:-count]
             )
-        items, last, status, previous, finite = leaving
-        last = choose(finite, last, previous)
         self.finished.append((items, last, status, torch.full_like(items, steps)))
         return self.problem, state
 

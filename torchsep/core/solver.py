@@ -233,7 +233,7 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             unpack=self._unpack,
         )
         with self._precision(device):
-            run = loop.run(algorithm, problem, math.prod(batch_shape), device, history)
+            run = loop.run_batch(algorithm, problem, math.prod(batch_shape), device, history)
         outputs = [out.reshape((*batch_shape, *out.shape[1:])) for out in run.outputs]
         steps = run.history
         if steps is not None:

@@ -52,7 +52,7 @@ class Blocks(ShapedOperator):
         def measure(s: Tensor) -> Tensor:
             grid = functional.pad(s, overhang).unflatten(-1, (-1, wide)).unflatten(-3, (-1, tall))
             blocks = grid.transpose(-3, -2).reshape(len(s), -1, tall * wide)
-            return (blocks @ matrix.mT).reshape(-1, *self.data_shape)
+            return (blocks @ matrix.squeeze(0).mT).reshape(-1, *self.data_shape)
 
         def image(blocks: Tensor) -> Tensor:
             grid = blocks.reshape(-1, *self.data_shape[:-1], tall, wide).transpose(-3, -2)
@@ -66,6 +66,6 @@ class Blocks(ShapedOperator):
 
         return Maps(
             measure,
-            lambda x: image(listed(x) @ matrix.conj()),
+            lambda x: image(listed(x) @ matrix.squeeze(0).conj()),
             closed_form if dense.shared and not any(overhang) else None,
         )

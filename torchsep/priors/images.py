@@ -52,6 +52,9 @@ def decorrelated(planes: Tensor, inverse: bool = False) -> Tensor:
 def mirrored(planes: Tensor, axis: int, before: int, after: int) -> Tensor:
     """Extend an axis by reflection, however short it is."""
     size = planes.shape[axis]
+    if max(before, after) <= size:  # several times quicker than indexing
+        first, last = planes.narrow(axis, 0, before), planes.narrow(axis, size - after, after)
+        return torch.cat([first.flip(axis), planes, last.flip(axis)], axis)
     places = torch.arange(-before, size + after, device=planes.device) % (2 * size)
     return planes.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
 

@@ -64,31 +64,28 @@ def shrink_patches(planes: Tensor, size: int, stride: int) -> Tensor:
     neighbours = ((apart[:, None] - apart).abs() == 1).to(planes.dtype)
     pooling = torch.lerp(basis @ basis.T, neighbours / neighbours.sum(1, True), _POOLING)
 
-    def across(matrix: Tensor, values: Tensor) -> Tensor:
-        return (matrix @ values.unflatten(-2, (size, size))).flatten(-3, -2)
-
-    def down(matrix: Tensor, values: Tensor) -> Tensor:
-        return (matrix @ values.unflatten(-2, (size, size)).flatten(-2)).view(values.shape)
+    def times(matrix: Tensor, values: Tensor) -> Tensor:
+        return (matrix @ values.flatten(1)).view(values.shape)
 
     def shrink(strip: Tensor) -> Tensor:
-        rows = basis @ strip.unfold(-1, size, stride).mT.contiguous()
-        # Shape (batch, parts, channels, rows of patches, frequencies, columns of patches).
-        columns = rows.flatten(-2).unfold(-2, size, stride).mT.contiguous()
-        coefficients = (basis @ columns).unflatten(-1, (size, -1)).flatten(-3, -2)
+        # The frequencies come first, so that each transform is one large product.
+        rows = times(basis, strip.unfold(-1, size, stride).movedim(-1, 0))
+        coefficients = times(basis, rows.unfold(-2, size, stride).movedim(-1, 0))
         energy = coefficients * coefficients
-        energy[..., 0, :] = 0
-        energy = energy if planes.shape[1] == 1 else energy.mean(1, keepdim=True)
+        energy[0, 0] = 0
+        energy = energy if planes.shape[1] == 1 else energy.mean(3, keepdim=True)
         # The share of each coefficient that is taken away.
-        noise = down(pooling, across(pooling, energy)).add_(1).reciprocal_()
-        weight = 1 / (size**2 - noise[..., 1:, :].sum(-2, keepdim=True))
+        noise = (
+            (pooling @ times(pooling, energy).flatten(2)).view(energy.shape).add_(1).reciprocal_()
+        )
+        weight = 1 / (size**2 - noise.flatten(0, 1)[1:].sum(0))
         removed = (coefficients * noise).mul_(weight)
-        removed[..., 0, :] = 0
-        patches = down(basis.T, removed).unflatten(-2, (size, size))
-        rows = _overlapped(patches.flatten(-2), stride).unflatten(-1, (size, -1))
-        total = _overlapped((basis.T @ rows).permute(0, 1, 2, 5, 4, 3), stride).mT
-        weights = _overlapped(weight.expand(*weight.shape[:-2], size, -1), stride).mT
-        weights = _overlapped(weights[..., None, :].expand(*weights.shape[:-1], size, -1), stride)
-        return total / weights.mT
+        removed[0, 0] = 0
+        rows = _overlapped(times(basis.T, removed), stride, -2)
+        total = _overlapped(times(basis.T, rows), stride, -1)
+        for axis in (-1, -2):
+            weight = _overlapped(weight.expand(size, *weight.shape), stride, axis)
+        return total / weight
 
     rows = stride * max(4 * size, _STRIP_PATCHES * stride // (math.prod(planes.shape[:3]) * width))
     strips = [
@@ -97,9 +94,12 @@ def shrink_patches(planes: Tensor, size: int, stride: int) -> Tensor:
     return planes - torch.cat(strips, -2)[..., :height, :width]
 
 
-def _overlapped(patches: Tensor, stride: int) -> Tensor:
-    """Add `(..., places, size, rest)` up to `(..., samples, rest)`, where all patches overlap."""
-    layers = patches.unflatten(-2, (-1, stride)).unbind(-3)
-    count = patches.shape[-3] - len(layers) + 1
-    parts = [layer.narrow(-3, first, count) for first, layer in enumerate(layers[::-1])]
-    return sum(parts[1:], parts[0]).flatten(-3, -2)
+def _overlapped(patches: Tensor, stride: int, axis: int) -> Tensor:
+    """Add up patches whose samples are the first dimension, and whose places lie along `axis`.
+
+    Only the samples at which all of them overlap are kept.
+    """
+    layers = patches.unflatten(0, (-1, stride)).unbind()
+    count = patches.shape[axis] - len(layers) + 1
+    parts = [layer.narrow(axis, first, count) for first, layer in enumerate(layers[::-1])]
+    return sum(parts[1:], parts[0]).movedim(0, axis).flatten(axis - 1, axis)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsep.core import safe
-from torchsep.core.schedule import Bounded, Knob, Layer, Positive
+from torchsep.core.schedule import Bounded, Knob, Layer, Positive, Scalar
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.tensors import epsilon
-from torchsep.linalg.conjugate_gradient import conjugate_gradient
+from torchsep.linalg.gated import gated_ridge, open_columns, restricted
 from torchsep.linalg.maps import LinearMap
 from torchsep.priors.spike_and_slab import degrees
 from torchsep.sparse.base import System, relative_change, sparse_part, zero_sources
@@ -165,8 +165,8 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
 
         gates = _maximise(state.gates, evidence - cost, layer)
         steps = _EARLY_CG_STEPS if layer.index < _EARLY_STEPS else _CG_STEPS
-        sources = _expect(white, amplitudes, gates, ridge, share, steps)
-        return _State(sources, gates, white.x - white.A.apply(sources), ridge, state.steps + 1)
+        sources, residual = _expect(white, amplitudes, gates, ridge, share, steps, self._fixed)
+        return _State(sources, gates, residual, ridge, state.steps + 1)
 
     def _noise(
         self, problem: _Problem, residual: Tensor, share: Tensor
@@ -207,12 +207,16 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
         weight = 1 / (problem.noise_gain * ratio.square())
         share = _occupancy(state.gates, plain.A)[1] * weight
         start, ridge = state.sources * ratio, state.ridge * weight
-        return _expect(plain, start, state.gates, ridge, share, _FINAL_CG_STEPS) / plain.norms
+        sources, _ = _expect(plain, start, state.gates, ridge, share, _FINAL_CG_STEPS, self._fixed)
+        return sources / plain.norms
+
+    def _rough_sources(self, problem: _Problem, state: _State) -> Tensor:
+        return state.sources / problem.white.norms
 
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
         change = relative_change(state.sources - previous.sources, state.sources)
         status = self._verdict(change, 1e-4, 1e-6, floor=8 * epsilon(change))
-        undecided = ((state.gates - previous.gates.round()).abs() > 0.01).any(1)
+        undecided = previous.gates.round().sub_(state.gates).abs_().amax(1) > 0.01
         return status.masked_fill(undecided | (state.steps < _RAMP), RUNNING)
 
 
@@ -228,28 +232,43 @@ def _maximise(gates: Tensor, net_evidence: Tensor, layer: Layer) -> Tensor:
     width = layer["width"]
     for _ in range(_M_STEPS):
         stiffness = 1 / width**2
-        pull = (offset * stiffness).sigmoid() - offset
         length = layer["step"] / (stiffness + _SOFTNESS)
-        ascent = (stiffness * pull).add_(net_evidence).sub_(0.5 * stiffness)
-        offset = (length * ascent).add_(offset).clamp(-0.5, 0.5)
+        # Of the prior, whose slope is stiffness * (sigmoid(stiffness * offset) - offset - 1/2).
+        pull, attraction = length * stiffness, (offset * stiffness).sigmoid_()
+        offset = _plus(_plus(offset * (1 - pull), pull, attraction), length, net_evidence)
+        offset = offset.sub_(0.5 * pull).clamp_(-0.5, 0.5)
         width = width * layer["annealing"]
     return offset + 0.5
 
 
+def _plus(total: Tensor, factor: Scalar, values: Tensor) -> Tensor:
+    """`total += factor * values`, in one pass."""
+    if isinstance(factor, Tensor):
+        return total.addcmul_(factor, values)
+    return total.add_(values, alpha=factor)
+
+
 def _expect(
-    atoms: _Atoms, start: Tensor, gates: Tensor, ridge: Tensor, share: Tensor, steps: int
-) -> Tensor:
-    """The E-step, by conjugate gradients from `start`; it returns `gates * amplitudes`.
+    atoms: _Atoms,
+    start: Tensor,
+    gates: Tensor,
+    ridge: Tensor,
+    share: Tensor,
+    steps: int,
+    fixed: bool,
+) -> tuple[Tensor, Tensor]:
+    """The E-step, by conjugate gradients from `start`: `gates * amplitudes`, and its residual.
 
     The penalty on a part-open gate shrinks its source by `gates ** 2`. It also keeps the diagonal
-    near 1, so the system stays well conditioned without gathering the active columns.
+    near 1, so the system is well conditioned whichever gates are open.
     """
-    A = atoms.A
+    A: Any = atoms.A
+    index = None if fixed or start.is_complex() else open_columns(A, gates)
+    if index is not None:
+        A, zeros = restricted(A, index), torch.zeros_like(start)
+        start, gates, ridge, share = (
+            part.expand_as(zeros).gather(1, index) for part in (start, gates, ridge, share)
+        )
     penalty = torch.lerp(share, ridge, gates.square())
-
-    def product(amplitudes: Tensor) -> Tensor:
-        return penalty * amplitudes + gates * A.adjoint(A.apply(gates * amplitudes))
-
-    amplitudes = gates * start
-    rhs = gates * A.adjoint(atoms.x - A.apply(gates * amplitudes)) - penalty * amplitudes
-    return gates * (amplitudes + conjugate_gradient(product, rhs, steps))
+    sources, residual = gated_ridge(A, atoms.x, gates, penalty, gates * start, steps)
+    return sources if index is None else zeros.scatter_(1, index, sources), residual

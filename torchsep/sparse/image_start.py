@@ -1,6 +1,7 @@
 """A first, smooth image from any linear measurements, and the noise level that it reveals."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -80,9 +81,11 @@ def _busy_bands(like: Tensor, shape: Sequence[int]) -> Tensor:
 
 def _averaged(images: Tensor, shape: Sequence[int], radius: int) -> Tensor:
     planes, width = as_planes(images.reshape(-1, *shape)), 2 * radius + 1
-    for _ in range(2):
-        planes = mirrored(planes, -2, radius, radius).unfold(-2, width, 1).mean(-1).mT
-    return as_images(planes, (len(images), *shape)).flatten(1)
+    for axis in (-2, -1):
+        padded = mirrored(planes, axis, radius, radius)
+        first, *others = (padded.narrow(axis, at, planes.shape[axis]) for at in range(width))
+        planes = reduce(Tensor.add_, others, first.clone())
+    return as_images(planes / width**2, (len(images), *shape)).flatten(1)
 
 
 def _tile_energies(images: Tensor, shape: Sequence[int]) -> Tensor:

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from torchsep.core import checks, safe
 from torchsep.core.batch import choose
 from torchsep.core.controller import log_ratio
+from torchsep.core.loop import Retry
 from torchsep.core.schedule import Bounded, Knob, Layer, Positive, Scalar
-from torchsep.core.solution import RUNNING
+from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import prior_of
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
@@ -35,6 +36,9 @@ _LOADINGS = {"annealed": 0.1, "sparsity": 1e-6, "regularized": 1e-6}
 # The smoothing follows the largest move of a source, but falls by no more than this factor a step.
 _FASTEST_ANNEALING = 0.4
 _CG_STEPS = 20
+# On a matrix of so many rows, a few conjugate-gradient steps beat a factorisation. They need noise,
+# here 42 dB below the data, and singular values that spread little more than a Gaussian matrix's.
+_MANY_ROWS, _MATRIX_CG_STEPS, _LEAST_NOISE, _UNEVEN = 100, 4, 6e-5, 0.8
 # Learned momentum can be large. Within this range, the squares of magnitudes fit in float32.
 _LOG_RANGE = (-40.0, 15.0)
 _DEFAULT_P = 0.9
@@ -46,6 +50,7 @@ class _Problem(NamedTuple):
     system: System
     noise_variance: Tensor | None
     start: Tensor
+    iterative: bool = False  # solve by conjugate gradients although A has entries
 
 
 class _State(NamedTuple):
@@ -165,7 +170,10 @@ class IRLS(SparseSolver[_Problem, _State]):
         if self.sparsity is not None:
             check_sparsity(self.sparsity, system.A)
         noise = variance(self.noise_std, system.data_unit) if self.noise_std else None
-        return _Problem(system, noise, least_squares_start(system))
+        iterative = noise is not None and self.method == "annealed" and not self._fixed
+        large = isinstance(system.A, Dense) and system.A.rows >= _MANY_ROWS
+        iterative = iterative and large and self._favours_zero
+        return _Problem(system, noise, least_squares_start(system), iterative)
 
     def _start(self, problem: _Problem) -> _State:
         return self._state_at(problem, problem.start, 0.3 * _peak(problem.start))
@@ -201,13 +209,14 @@ class IRLS(SparseSolver[_Problem, _State]):
 
         if isinstance(A, Positionwise):
             solved = state._replace(sources=A.weighted_solution(x, weights, relative, loading))
-        elif isinstance(A, Dense):
+        elif isinstance(A, Dense) and not problem.iterative:
             if self.method == "regularized":
                 diagonal = safe.inner(weights, A.column_norms().square()) / A.rows
                 loading = loading + relative * diagonal
             solved = _solve_directly(A, x, state, weights, loading)
         else:
-            solved = _solve_iteratively(A, x, state, weights, loading)
+            steps = _MATRIX_CG_STEPS if problem.iterative else _CG_STEPS
+            solved = _solve_iteratively(A, x, state, weights, loading, steps)
         smoothing = self._anneal(solved.sources, state.smoothing, state.sources)
         return solved._replace(smoothing=smoothing)
 
@@ -239,6 +248,17 @@ class IRLS(SparseSolver[_Problem, _State]):
         status = self._verdict(error, 5e-5, 1e-7, floor=16 * epsilon(error))
         return status.masked_fill((state.guard > previous.guard)[:, 0], RUNNING)
 
+    def _status_at_start(self, problem: _Problem, state: _State) -> Tensor | None:
+        status = super()._status_at_start(problem, state)
+        if not problem.iterative or status is None or problem.noise_variance is None:
+            return status
+        hard = (problem.noise_variance < _LEAST_NOISE) | (_unevenness(problem.system.A) > _UNEVEN)
+        return status.masked_fill(hard[:, 0] & (status == RUNNING), Status.STALLED)
+
+    def _retries(self, problem: _Problem) -> list[Retry]:
+        directly: Retry = (Status.STALLED, lambda failed, _: failed._replace(iterative=False))
+        return [directly] * problem.iterative
+
     def _attach_gradient(self, problem: _Problem, state: _State) -> _State:
         x, A = problem.system[:2]
         loading = state.loading
@@ -257,7 +277,11 @@ class IRLS(SparseSolver[_Problem, _State]):
 
     def _item_bytes(self, problem: _Problem) -> int:
         x, A = problem.system[:2]
-        matrices = A.rows * (A.columns + 3 * A.rows) if isinstance(A, Dense) else 0
+        matrices = (
+            A.rows * (A.columns + 3 * A.rows)
+            if isinstance(A, Dense) and not problem.iterative
+            else 0
+        )
         return super()._item_bytes(problem) + matrices * x.element_size()
 
 
@@ -295,7 +319,7 @@ def _solve_directly(A: Dense, x: Tensor, state: _State, weights: Tensor, loading
 
 
 def _solve_iteratively(
-    A: LinearMap, x: Tensor, state: _State, weights: Tensor, loading: Tensor
+    A: LinearMap, x: Tensor, state: _State, weights: Tensor, loading: Tensor, steps: int
 ) -> _State:
     # The same step as (A^H A + delta inv(W)) s = A^H x, whose conditioning, once its diagonal is
     # scaled to 1, does not worsen as the smoothing falls.
@@ -307,5 +331,5 @@ def _solve_iteratively(
         return scale * (A.adjoint(A.apply(direction)) + penalty * direction)
 
     defect = A.adjoint(x - A.apply(state.sources)) - penalty * state.sources
-    correction = scale * conjugate_gradient(product, scale * defect, _CG_STEPS)
+    correction = scale * conjugate_gradient(product, scale * defect, steps)
     return state._replace(sources=state.sources + correction, loading=loading)

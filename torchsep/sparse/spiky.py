@@ -63,7 +63,7 @@ class IterativeSpikySolver(SpikySolver[Problem, State]):
         if not self._favours_zero:
             return status
         system, noise = problem.system, problem.given.noise_variance
-        sources, norms = self._sources(problem, state), system.A.column_norms()
+        sources, norms = self._rough_sources(problem, state), system.A.column_norms()
         residual = system.x - system.A.apply(sources)
         energy, half = safe.energy(residual) + system.outside, degrees(residual)
 
@@ -85,6 +85,10 @@ class IterativeSpikySolver(SpikySolver[Problem, State]):
             energy - left > _LEAST_MISFIT * system.observations
         )
         return status.masked_fill(missed[:, 0] & (status == Status.CONVERGED), Status.STALLED)
+
+    def _rough_sources(self, problem: Any, state: Any) -> Tensor:
+        """`_sources`, less any costly last refinement."""
+        return self._sources(problem, state)
 
     def _usable(self, correlation: Tensor) -> Tensor:
         return correlation
