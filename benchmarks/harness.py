@@ -99,8 +99,9 @@ def hardware():
         return f"{torch.cuda.get_device_name()}, torch {torch.__version__}"
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    name = f"{model[1] if model else platform.machine()} with {torch.backends.cpu.get_cpu_capability()}"
-    return f"{name}, {os.cpu_count()} cores, no GPU, torch {torch.__version__}"
+    name = model[1] if model else platform.machine()
+    vectors = torch.backends.cpu.get_cpu_capability()
+    return f"{name} with {vectors}, {os.cpu_count()} cores, no GPU, torch {torch.__version__}"
 
 
 def data_dir():

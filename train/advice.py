@@ -29,13 +29,18 @@ ADVICE = {
         "the size, sparsity or noise. Where any number of steps will do, `VAMP()` is as "
         "accurate, and faster. It is not meant for very similar atoms, such as spectra."
     ),
+    "irls-general": (
+        "Use it when you can afford only five steps on a small matrix, and cannot foresee the "
+        "sparsity or noise. Each step factorises a matrix for every item, so where any number of "
+        "steps will do, `VAMP()` is faster and more accurate."
+    ),
     "emmap-spiky": (
         "Use it only on problems like its own: about 400 x 1000, a tenth active, little noise. "
         "Otherwise use `VAMP()`."
     ),
     "irls-spiky": (
         "Use it only on problems like its own: about 128 x 256, near 30 dB SNR. Otherwise use "
-        "`alista-general`."
+        "`irls-general`."
     ),
     "alista-spiky": (
         "Use it only on problems like its own: about 250 x 500, a tenth active, and no noise at "

@@ -19,6 +19,29 @@ PROBLEMS = {
             (400, 1000, 0.1, 34),
         ],
     ),
+    "irls-general": (
+        "irls-spiky",
+        [
+            (128, 256, 0.125, 30),
+            (128, 256, 0.125, 15),
+            (128, 256, 0.125, None),
+            (60, 100, 0.25, 30),
+        ],
+    ),
+}
+# The flags of a second run from the first one's weights, on the harder part of the distribution.
+SECOND_STAGE = {
+    "irls-general": [
+        "--model.learning_rate=0.0015",
+        "--model.matrix_learning_rate=0.003",
+        "--model.regret=8",
+        "--data.activity=[0.06,0.34]",
+        "--data.snr=[12,40]",
+        "--data.condition=[20,200]",
+        "--data.amplitudes=[gaussian,gaussian,gaussian,gaussian,heavy,binary]",
+        "--data.seed=1",
+        "--trainer.max_epochs=4",
+    ]
 }
 
 
@@ -45,8 +68,14 @@ def card(name, net):
     for setting in settings:
         test = problems(*setting)
         rows.append([label(*setting), *(error(solver, test) for solver in solvers)])
+    introduction = markdown.introduction(name, net)
+    if name in SECOND_STAGE:
+        flags = "\n".join(SECOND_STAGE[name])
+        introduction += (
+            f"\n\nA second run goes on from there, with these flags:\n\n```text\n{flags}\n```"
+        )
     return markdown.join(
-        markdown.introduction(name, net),
+        introduction,
         "## Results",
         "Figures are the mean NMSE in dB of 256 fresh problems, with Gaussian sources and unit "
         "columns; lower is better. The tuned solver takes as many steps, with a geometric schedule "

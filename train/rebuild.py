@@ -37,7 +37,12 @@ def fit(name):
         command = ["torchsep", "fit", "--config", name, "--trainer.default_root_dir", runs]
         command += [f"--data.{key}={value}" for key, value in local_arguments(name).items()]
         subprocess.run([sys.executable, "-m", *command], check=True)
-        return ts.load(Path(runs, "version_0", "weights.safetensors"))
+        weights = Path(runs, "version_0", "weights.safetensors")
+        if name in general.SECOND_STAGE:
+            command += [f"--weights={weights}", *general.SECOND_STAGE[name]]
+            subprocess.run([sys.executable, "-m", *command], check=True)
+            weights = Path(runs, "version_1", "weights.safetensors")
+        return ts.load(weights)
 
 
 def main():

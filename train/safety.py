@@ -5,7 +5,7 @@ from functools import cache
 import torch
 
 import torchsep as ts
-from benchmarks.harness import timed
+from benchmarks.harness import hardware, timed
 from torchsep.training.batches import MixtureBatch, SparseBatch
 from train import grid, markdown
 from train.scoring import Scorer, batches, classical
@@ -52,7 +52,8 @@ def section(name, net, home=None):
         "## Worst case",
         f"{_GRIDS[family]} {grid.worst_case(*(grid.figures(s, cells) for s in (net, untrained)))}",
         "## The best classical solver",
-        f"On {items} of the network's own problems, with each classical solver run to convergence.",
+        f"On {items} of the network's own problems, with each classical solver run to convergence. "
+        f"Times are from {hardware()}, with torch.set_num_threads({torch.get_num_threads()}).",
         markdown.table(
             ["Solver", "Error, dB", "ms per problem"],
             [

@@ -14,6 +14,7 @@ def test_the_demo_shows_real_gains_and_keeps_an_earlier_figure(torchsep):
     def figure(label):
         return float(re.search(rf"{label} +(-?\d+\.\d)", printed)[1])
 
+    assert figure("image-general, trained") > figure("PlugAndPlay, classical") + 0.3
     assert figure("EMMAP") > figure("support") - 3
     assert figure("training steps") < figure("untrained") - 3
     assert figure("separated") > 60

@@ -72,8 +72,16 @@ def test_each_item_may_have_its_own_ridge_and_mask():
 def test_traces_without_reading_values():
     A, y = torch.randn(2, 6, 3), torch.randn(2, 6)
     assert ts.lstsq(A.to("meta"), y.to("meta")).shape == (2, 3)
-    for traced in (torch.vmap(ts.lstsq), torch.compile(ts.lstsq, fullgraph=True, backend="eager")):
-        torch.testing.assert_close(traced(A, y), ts.lstsq(A, y))
+    torch.testing.assert_close(torch.vmap(ts.lstsq)(A, y), ts.lstsq(A, y))
+    weights = torch.rand(4, 6)
+    mapped = torch.vmap(lambda weight: ts.lstsq(A[0], y[0], weight=weight))(weights)
+    torch.testing.assert_close(mapped, ts.lstsq(A[0], y[:1].expand(4, 6), weight=weights))
+
+
+def test_compiles():
+    A, y = torch.randn(2, 6, 3), torch.randn(2, 6)
+    compiled = torch.compile(ts.lstsq, fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(A, y), ts.lstsq(A, y))
 
 
 @every_method

@@ -7,10 +7,13 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import torch
 from lightning import Trainer
+from matplotlib import cbook
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from PIL import Image
 from torch import Tensor
 
 import torchsep as ts
@@ -24,9 +27,9 @@ _LAYERS, _STEPS = 8, 120
 
 
 def show() -> None:
-    figure = Figure(figsize=(12, 5.6), layout="constrained")
-    grid = figure.add_gridspec(2, 1, height_ratios=(3, 2.3))
-    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    figure = Figure(figsize=(12, 8.8), layout="constrained")
+    first, top, bottom = figure.subfigures(3, 1, height_ratios=(3.3, 3, 2.3))
+    _restore_a_photograph(first)
     left, right = top.subplots(1, 2, width_ratios=(2, 1))
     _recover(left)
     _train(right)
@@ -38,10 +41,37 @@ def show() -> None:
     print(f"\nSaved {name}")
 
 
+def _restore_a_photograph(figure: SubFigure) -> None:
+    """The portrait of Grace Hopper that comes with matplotlib, which training never saw."""
+    with cbook.get_sample_data("grace_hopper.jpg") as file:
+        portrait = Tensor(np.array(Image.open(file).convert("L"))) / 255
+    image = portrait[50:306, 130:386]
+    generator = torch.Generator().manual_seed(0)
+    projections = torch.linalg.qr(torch.randn(1024, 102, generator=generator)).Q.T
+    camera = ts.operators.Blocks(projections, image.shape)
+    y = camera(image)
+    solvers: dict[str, Callable[..., Tensor]] = {
+        "Least squares": lambda y, camera, _: camera.adjoint(y),
+        "PlugAndPlay, classical": ts.PlugAndPlay(),
+        "image-general, trained": ts.pretrained("image-general"),
+    }
+    print("A real photograph, from one random measurement for every ten pixels")
+    print(f"  {'':34}{'PSNR, dB':>8}{'seconds':>9}")
+    *panels, last = figure.subplots(1, 4)
+    for panel, (name, solve) in zip(panels, solvers.items(), strict=True):
+        start = time.perf_counter()
+        with torch.no_grad():
+            found = solve(y, camera, 0.0).clamp(0, 1)
+        psnr = -10 * (found - image).square().mean().log10()
+        print(f"  {name:34}{psnr:8.1f}{time.perf_counter() - start:9.2f}")
+        show_image(panel, found.numpy(), f"{name}: {psnr:.1f} dB")
+    show_image(last, image.numpy(), "original")
+
+
 def _recover(panel: Axes) -> None:
     batch = SparseData(400, 1000, activity=0.1, noise_std=0.01, batch_size=128).draw("test", 0)
     assert isinstance(batch, SparseBatch)
-    print("1000 spiky sources, 10% active, from 400 noisy mixtures; 128 problems at once")
+    print("\n1000 spiky sources, 10% active, from 400 noisy mixtures; 128 problems at once")
     print(f"  {'':34}{'SNR, dB':>8}{'ms each':>9}")
     solvers: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
         "Minimum-norm least squares": lambda x, A: ts.lstsq(A, x),

@@ -24,7 +24,7 @@ class Options(NamedTuple):
     loss: str
     loss_scale: float
     checked: bool
-    recomputed: bool
+    forward_only: bool
 
 
 class Call(NamedTuple):
@@ -56,7 +56,7 @@ def read_call(
     batch = _batch_shape(converted[0], floating)
     params, lower, upper = read_start(converted[0], batch, options)
     loss = (options.loss, options.loss_scale)
-    request = Request(residual, data, floating, batch, loss, options.checked, options.recomputed)
+    request = Request(residual, data, floating, batch, loss, options.checked, options.forward_only)
     model, tracked = read_model(request, params, jacobian)
     model, weight_tracked = weighted(model, request, params, weight)
     problem = Problem(model, params, lower, upper, options.bounds is not None)

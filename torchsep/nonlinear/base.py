@@ -1,6 +1,7 @@
 """What the least-squares solvers share: their call, the acceptance of a step, and when to stop."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import torch
@@ -15,7 +16,7 @@ from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, restore
 from torchsep.linalg.devices import is_host
 from torchsep.linalg.sparse.solvers import Sparse
-from torchsep.nonlinear import minimum
+from torchsep.nonlinear import minimum, modes
 from torchsep.nonlinear.arguments import Bounds, Call, Options, read_call
 from torchsep.nonlinear.differences import by_differences
 from torchsep.nonlinear.errors import DenseErrors, SparseErrors
@@ -93,9 +94,16 @@ class LeastSquaresSolver(Solver[Problem, State]):
         device = torch.device(
             next((a.device for a in (start, *data) if isinstance(a, Tensor)), "cpu")
         )
-        with self._precision(device):
+        older = modes.must_leave_inference()
+        with self._precision(device), modes.without_gradients(False) if older else nullcontext():
+            data = tuple(map(modes.ordinary, data)) if older else data
             options = Options(
-                bounds, fixed, self.loss, self.loss_scale, not self._fixed, self._checkpoint
+                bounds,
+                fixed,
+                self.loss,
+                self.loss_scale,
+                not self._fixed,
+                self._checkpoint or older,
             )
             if not isinstance(residual, Terms | Sequence) or isinstance(residual, str):
                 call = read_call(residual, start, data, weight, jacobian, options)
@@ -120,13 +128,7 @@ class LeastSquaresSolver(Solver[Problem, State]):
         if not (call.tracked or any(map(may_have_gradient, self.parameters()))):
             alone = len(problem.start) == 1 and is_host(problem.start)
             problem = problem._replace(quick=_suits_normal(problem), alone=alone)
-            # Inference mode takes a fifth off every small operation.
-            with (
-                torch.inference_mode(
-                    (alone and problem.quick) or torch.is_inference_mode_enabled()
-                ),
-                torch.no_grad(),
-            ):
+            with modes.without_gradients(inference=alone and problem.quick):
                 run = self._iterate(problem, *settings)
             return tree_map(lambda part: None if part is None else part.clone(), run)
         if not (self._fixed and torch.is_grad_enabled() and len(problem.start) > 1):

@@ -92,16 +92,12 @@ def _irregular(like: Tensor) -> Tensor:
 
 
 def choose(
-    model: Model, params: Tensor, given: Function | None, checked: bool, recomputed: bool
+    model: Model, params: Tensor, given: Function | None, checked: bool, forward_only: bool
 ) -> Linearised:
-    """The quickest way that works.
-
-    `checked` allows tests that read values. A step that is `recomputed` in the backward pass cannot
-    use the reverse mode of `torch.func`.
-    """
+    """The quickest way that works. `checked` allows tests that read values."""
     if given is not None:
         return supplied(given)
-    if model.is_complex or recomputed or torch.compiler.is_exporting():
+    if model.is_complex or forward_only or torch.compiler.is_exporting():
         return forward_mode
     if checked and is_pointwise(take(model, slice(1)), params[:1]):
         return pointwise

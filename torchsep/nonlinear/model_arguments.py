@@ -25,7 +25,7 @@ class Request(NamedTuple):
         floating: Those of the data that are arrays, by name, in the call's dtype and on its device.
         batch: The dimensions that they begin with, or broadcast to.
         checked: Allows checks that read values.
-        recomputed: The steps are checkpointed.
+        forward_only: The reverse mode of `torch.func` cannot be used, as in a checkpointed step.
     """
 
     residual: Function
@@ -34,7 +34,7 @@ class Request(NamedTuple):
     batch: tuple[int, ...]
     loss: tuple[str, float]
     checked: bool
-    recomputed: bool
+    forward_only: bool
 
 
 def arrays_among(data: Sequence[Any]) -> dict[str, Any]:
@@ -74,7 +74,7 @@ def read_model(request: Request, params: Tensor, jacobian: Function | None) -> t
     values = _sample(model, params)
     model = model._replace(shape=tuple(values.shape[1:]), is_complex=values.is_complex())
     tracked = not request.checked or may_have_gradient(values)
-    linearised = jacobians.choose(model, params, jacobian, request.checked, request.recomputed)
+    linearised = jacobians.choose(model, params, jacobian, request.checked, request.forward_only)
     # The classical way pays for differences only once it has met a NaN; the fixed way cannot look.
     return model._replace(
         linearised=linearised if request.checked else repaired(linearised)

@@ -53,7 +53,7 @@ def read_terms(given: Terms | Sequence[Terms], start: TensorLike, options: Optio
             (*batch, count),
             loss,
             options.checked,
-            options.recomputed,
+            options.forward_only,
         )
         with _naming(label):
             model, residuals_tracked = read_model(request, read, None)
