@@ -60,8 +60,8 @@ ADVICE = {
     ),
     "nonnegative-ica": (
         "Use it only on problems like its own: 5 to 10 uniform sources, and a budget of 10 steps."
-        " On other distributions it is far worse than no training. `NonNegativeICA()` is more "
-        "accurate on all."
+        " On other distributions it is far worse than no training. `NonNegativeICA()` is "
+        "slower, but safe."
     ),
     "lm-peaks": (
         "Use it only on problems like its own: a few Gaussian peaks from a near start, and a "

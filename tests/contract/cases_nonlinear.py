@@ -89,6 +89,6 @@ CASES = [
     Case(ts.GaussNewton, DECAY),
     # No step on this problem is refused.
     Case(ts.LevenbergMarquardt, DECAY, idle=("up",)),
-    # On a CPU, a classical step reads values to call the sparse factorisation.
-    Case(LevenbergMarquardtOnTerms, GRAPH, idle=("up",), reads=12),
+    # On a CPU it checks each index, and reads values to call the sparse factorisation.
+    Case(LevenbergMarquardtOnTerms, GRAPH, idle=("up",), waits=2, reads=12),
 ]

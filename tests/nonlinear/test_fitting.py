@@ -188,3 +188,16 @@ def test_the_shortcuts_without_gradients_change_no_answer(mixes):
     assert not quick.value.is_inference()
     torch.testing.assert_close(quick.value, plain.value)
     torch.testing.assert_close(quick.covariance, plain.covariance)
+
+
+def test_the_shortcut_is_tested_on_more_than_the_first_item():
+    t = torch.linspace(0, 3, 30).double()
+    y, echo = 2 * torch.exp(-t) + 0.05 * torch.randn(2, 30), torch.tensor([0, 0.8]).double()
+
+    def residual(p, y, echo):
+        curve = p[0] * torch.exp(-p[1] * t)
+        return curve + echo * curve.roll(3) - y
+
+    start = torch.tensor([[1.0, 2]]).double()
+    plain = ts.LevenbergMarquardt(max_iter=30, tol=0)(residual, start, y, echo)
+    torch.testing.assert_close(ts.LevenbergMarquardt()(residual, start, y, echo), plain)

@@ -212,6 +212,11 @@ def test_an_uphill_step_is_undone_unless_the_next_makes_up_for_it():
     [
         ({"index": [[0, 1], [1, 3]]}, ValueError, r"terms\[1\]: term 1 has the index 3"),
         ({"index": [[-1, 1], [1, 2]]}, ValueError, "term 0 has the index -1"),
+        (
+            {"index": [[0, 1], [7, 2]], "solver": LM().unroll(2)},
+            ValueError,
+            "term 1 has the index 7",
+        ),
         ({"index": [[0.0, 1], [1, 2]]}, TypeError, "index must hold integers"),
         ({"index": [0, 1]}, ValueError, r"index must have shape \(terms, k\)"),
         ({"y": [1.0, 2, 3]}, ValueError, r"data\[0\] has shape \(3,\).*2 terms"),

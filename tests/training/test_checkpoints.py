@@ -145,3 +145,10 @@ def test_a_general_network_is_never_much_worse_than_its_untrained_solver(name):
     net, cells = ts.pretrained(name), list(grid.sparse_cells(grid.SIZES[:2]))
     trained, plain = (grid.figures(s, cells) for s in (net, classical(name).unroll(net.max_iter)))
     assert max(trained[cell] - plain[cell] for cell in plain) <= 0.5
+
+
+def test_irls_general_keeps_up_with_irls_spiky_on_that_networks_own_problem():
+    test = batches("irls-spiky", "test")
+    assert general.error(ts.pretrained("irls-general"), test) <= general.error(
+        ts.pretrained("irls-spiky"), test
+    )

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from lightning import Trainer
-from matplotlib import cbook
+from matplotlib import get_data_path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from PIL import Image
@@ -28,7 +28,8 @@ _LAYERS, _STEPS = 8, 120
 
 def show() -> None:
     figure = Figure(figsize=(12, 8.8), layout="constrained")
-    first, top, bottom = figure.subfigures(3, 1, height_ratios=(3.3, 3, 2.3))
+    grid = figure.add_gridspec(3, 1, height_ratios=(3.3, 3, 2.3))
+    first, top, bottom = (figure.add_subfigure(grid[row]) for row in range(3))
     _restore_a_photograph(first)
     left, right = top.subplots(1, 2, width_ratios=(2, 1))
     _recover(left)
@@ -43,8 +44,8 @@ def show() -> None:
 
 def _restore_a_photograph(figure: SubFigure) -> None:
     """The portrait of Grace Hopper that comes with matplotlib, which training never saw."""
-    with cbook.get_sample_data("grace_hopper.jpg") as file:
-        portrait = Tensor(np.array(Image.open(file).convert("L"))) / 255
+    with Image.open(Path(get_data_path(), "sample_data", "grace_hopper.jpg")) as file:
+        portrait = Tensor(np.array(file.convert("L"))) / 255
     image = portrait[50:306, 130:386]
     generator = torch.Generator().manual_seed(0)
     projections = torch.linalg.qr(torch.randn(1024, 102, generator=generator)).Q.T

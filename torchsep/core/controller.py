@@ -1,7 +1,6 @@
 """The network of an adaptive solver, which shifts each item's knobs by its own statistics."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -23,22 +22,18 @@ class Controller(nn.Module):
 
     def __init__(self, knobs: int, layers: int) -> None:
         super().__init__()
-        sizes = (MOST_STATISTICS, _WIDTH, _WIDTH, knobs)
-        self.maps: Any = nn.ModuleList(
-            nn.utils.skip_init(nn.Linear, *pair, device=torch.empty(0).device)
-            for pair in pairwise(sizes)
+        generator = torch.Generator().manual_seed(0)
+        self.maps = nn.ModuleList(
+            [
+                _linear(MOST_STATISTICS, _WIDTH, generator),
+                _linear(_WIDTH, _WIDTH, generator),
+                _linear(_WIDTH, knobs, generator, gain=0),
+            ]
         )
         # Each layer's own bias tells the perceptron where in the network it is.
-        self.places = nn.Parameter(torch.zeros(layers, _WIDTH))
-        generator = torch.Generator().manual_seed(0)
-        with torch.no_grad():
-            for number, (inputs, outputs) in enumerate(pairwise(sizes)):
-                weights = torch.randn(outputs, inputs, generator=generator, device="cpu")
-                layer: Any = self.maps[number]
-                layer.weight.copy_(weights * (number < 2) * (2 / inputs) ** 0.5)
-                layer.bias.zero_()
-            slopes = torch.randn(_WIDTH, generator=generator, device="cpu").to(self.places.device)
-            self.places.copy_(torch.linspace(-1, 1, layers)[:, None] * slopes / 2)
+        places = torch.linspace(-1, 1, layers)[:, None]
+        slopes = torch.randn(_WIDTH, generator=generator, device="cpu").to(places.device)
+        self.places = nn.Parameter(places * slopes / 2)
 
     def forward(self, statistics: Sequence[Scalar], index: int, like: Tensor) -> Tensor:
         """The shifts `(batch, knobs)` for the layer with that index; `like` is the iterate."""
@@ -47,11 +42,24 @@ class Controller(nn.Module):
         zeros = like.new_zeros(len(like), 1, dtype=real_dtype(like))
         columns = [zeros + (s.reshape(-1, 1) if isinstance(s, Tensor) else s) for s in statistics]
         signal = torch.cat([*columns, zeros.expand(-1, MOST_STATISTICS - len(columns))], 1)
-        for number, layer in enumerate(self.maps):
-            signal = functional.linear(signal, layer.weight.to(zeros), layer.bias.to(zeros))
-            signal = signal + self.places[index].to(zeros) if number == 0 else signal
-            signal = functional.silu(signal) if number < 2 else signal
+        first, second, last = self.maps
+        signal = functional.silu(_applied(first, signal) + self.places[index].to(zeros))
+        signal = _applied(last, functional.silu(_applied(second, signal)))
         return _REACH * (signal / _REACH).tanh()
+
+
+def _applied(layer: Any, signal: Tensor) -> Tensor:
+    return functional.linear(signal, layer.weight.to(signal), layer.bias.to(signal))
+
+
+@torch.no_grad()
+def _linear(inputs: int, outputs: int, generator: torch.Generator, gain: float = 1) -> nn.Module:
+    """It leaves torch's own generator alone."""
+    layer = nn.utils.skip_init(nn.Linear, inputs, outputs, device=torch.empty(0).device)
+    weights = torch.randn(outputs, inputs, generator=generator, device="cpu")
+    layer.weight.copy_(weights * gain * (2 / inputs) ** 0.5)
+    layer.bias.zero_()
+    return layer
 
 
 def log_ratio(part: Tensor, whole: Tensor) -> Tensor:

@@ -91,20 +91,13 @@ class LeastSquaresSolver(Solver[Problem, State]):
         Returns:
             A solution whose value has shape `(..., p)`.
         """
-        device = torch.device(
-            next((a.device for a in (start, *data) if isinstance(a, Tensor)), "cpu")
-        )
+        devices = (part.device for part in (start, *data) if isinstance(part, Tensor))
+        device = next(devices, torch.device("cpu"))
         older = modes.must_leave_inference()
         with self._precision(device), modes.without_gradients(False) if older else nullcontext():
             data = tuple(map(modes.ordinary, data)) if older else data
-            options = Options(
-                bounds,
-                fixed,
-                self.loss,
-                self.loss_scale,
-                not self._fixed,
-                self._checkpoint or older,
-            )
+            loss, forward_only = (self.loss, self.loss_scale), self._checkpoint or older
+            options = Options(bounds, fixed, *loss, not self._fixed, forward_only)
             if not isinstance(residual, Terms | Sequence) or isinstance(residual, str):
                 call = read_call(residual, start, data, weight, jacobian, options)
             elif data or weight is not None or jacobian is not None:
@@ -274,9 +267,8 @@ def _with_progress(
     old, new, idle = before.linear, after.linear, before.idle
     slope = new.system.reducible() * new.unit
     if not all(map(problem.rules_out, (unseen, idle, broken))):
-        gained = (slope < 0.999 * before.least_slope) | (
-            new.cost_in(old) < old.cost - old.cost_rounding()
-        )
+        gained = slope < 0.999 * before.least_slope
+        gained |= new.cost_in(old) < old.cost - old.cost_rounding()
         # On the way off a plateau the cost shows nothing yet, but the Jacobian grows.
         gained |= (new.norms > 2 * before.scales).any(1)
         idle = (idle + unseen).masked_fill_(gained, 0)

@@ -13,6 +13,8 @@ from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
 from torchsep.nonlinear.model import Function, Linearised, Model
 
+_TESTED_ITEMS = 256
+
 
 def directional(
     function: Callable[[Tensor], Tensor], params: Tensor, tangents: Tensor
@@ -63,27 +65,34 @@ def pointwise(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def is_pointwise(model: Model, params: Tensor) -> bool:
-    """Whether `pointwise` is right for one item, at a point where no term vanishes by chance.
+    """Whether `pointwise` is right for these items, at a point where no term vanishes by chance.
 
     Its Jacobian must give the gradient of an irregular sum of the residuals.
     """
-    params = params.detach()
-    params = torch.addcmul(params, _irregular(params), params + params.logical_not(), value=0.01)
+    params, count = params.detach(), len(params)
+    params = torch.addcmul(params, _irregular(params[0]), params + params.logical_not(), value=0.01)
     try:
         with torch.no_grad():
             jacobian, values = pointwise(model, params)
         with torch.inference_mode(False), torch.enable_grad():
-            leaf = params[0].clone().requires_grad_()
-            true = model.residual(leaf, *model.first_data())
-            weights = _irregular(true)
-            (gradient,) = torch.autograd.grad((true.flatten() * weights).sum(), leaf)
+            leaf = params.clone().requires_grad_()
+            if count == 1:
+                true = model.residual(leaf[0], *model.first_data())
+            else:
+                true = model.batched(model.residual, leaf)
+            if values.shape != true.shape:
+                return False
+            true = true.reshape(count, -1)
+            weights = _irregular(true.detach()[0])
+            (gradient,) = torch.autograd.grad((true * weights).sum(), leaf)
     except Exception:  # whatever a function raises that needs its parameters as one tensor
         return False
-    if values.shape != true.shape:
-        return False
-    terms, level = jacobian.reshape(len(leaf), -1) * weights, 64 * epsilon(values)
-    same = (values - true).abs().max() <= level * true.abs().max()
-    return bool(same and ((terms.sum(1) - gradient).abs() < level * terms.abs().sum(1)).all())
+    true, terms = true.detach(), jacobian.reshape(-1, *true.shape) * weights
+    level = 64 * epsilon(values)
+    excess = (terms.sum(2) - gradient.T).abs_().sub_(terms.abs_().sum(2), alpha=level)
+    differs = (values.reshape(count, -1) - true).abs_().amax(1) > level * true.abs().amax(1)
+    # An item with NaN proves nothing, so every column must be borne out by another.
+    return bool((excess < 0).any(1).all() and not ((excess > 0) | differs).any())
 
 
 def _irregular(like: Tensor) -> Tensor:
@@ -99,7 +108,8 @@ def choose(
         return supplied(given)
     if model.is_complex or forward_only or torch.compiler.is_exporting():
         return forward_mode
-    if checked and is_pointwise(take(model, slice(1)), params[:1]):
+    some = slice(None, None, -(-len(params) // _TESTED_ITEMS))
+    if checked and is_pointwise(take(model, some), params[some]):
         return pointwise
     return forward_mode if params.shape[1] <= model.size else reverse_mode
 

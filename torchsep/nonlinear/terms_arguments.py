@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsep.core import checks
 from torchsep.core.tensors import TensorLike, as_floating, as_tensor
+from torchsep.linalg.devices import has_values, is_host
 from torchsep.linalg.sparse.matrix import Pattern
 from torchsep.linalg.sparse.solvers import solver_for
 from torchsep.nonlinear.arguments import Call, Options, check_start, read_start
@@ -39,8 +40,9 @@ def read_terms(given: Terms | Sequence[Terms], start: TensorLike, options: Optio
     indices = []
     for label, terms in kinds.items():
         indices.append(terms.index.to(params.device))
-        if options.checked:
-            _check_range(label, indices[-1], params.shape[1])
+        # An index on the host can be read without waiting for any device.
+        if options.checked or (is_host(terms.index) and has_values(terms.index)):
+            _check_range(label, terms.index, params.shape[1])
     pattern, models, tracked = Pattern(indices, params.shape[1]), [], False
     for (label, terms), read in zip(kinds.items(), pattern.gather(params), strict=True):
         floating = {name: tensor for (own, name), tensor in data.items() if own == label}
