@@ -31,7 +31,9 @@ def attempt(solver, layers):
     module = UnrolledModule.from_solver(
         net, average="decibels", learning_rate=0.01, matrix_learning_rate=0.01
     )
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
+    quiet = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
     loader = torch.utils.data.DataLoader(wide_batches(nonnegative, "train", STEPS), batch_size=None)
     Trainer(max_steps=STEPS, gradient_clip_val=1.0, **quiet).fit(module, loader)
 
