@@ -74,6 +74,23 @@ def timed_peer(function, repeats=3):
     return min(alone, timed(function, repeats, warm_up=False), key=lambda timing: timing[0])
 
 
+def speed_ratio(peer, ours, rounds=5):
+    """For each call of `ours`, the median of the peer's time over its own.
+
+    They take turns, so that a change in the machine's speed hits all alike. The peer gets the better
+    of one BLAS thread and all.
+    """
+    from threadpoolctl import threadpool_limits
+
+    def peer_seconds(threads):
+        with threadpool_limits(threads, "blas"):
+            return timed(peer, 1, warm_up=False)[0]
+
+    threads = min((1, None), key=peer_seconds)
+    pairs = [(peer_seconds(threads), [timed(call, 3)[0] for call in ours]) for _ in range(rounds)]
+    return [statistics.median(theirs / own[i] for theirs, own in pairs) for i in range(len(ours))]
+
+
 def matmul_share(function, seconds, dtype=torch.float32):
     """The share of `matmul_rate` that `function`'s matrix products reach over its whole time."""
     with FlopCounterMode(display=False) as counter:

@@ -14,6 +14,7 @@ from benchmarks.harness import (
     matmul_share,
     on_device,
     peak_megabytes,
+    speed_ratio,
     table,
     timed,
     timed_peer,
@@ -92,6 +93,10 @@ def sparse():
         "Share of the matmul rate",
     ]
     table("32 sources x 10,000 samples, 30% active", header, rows)
+    (ratio,) = speed_ratio(lambda: by_picard(x.numpy()), [on_device(ts.RelativeNewtonICA(), x)])
+    print(
+        f"Timed in turns, both in float64, relative Newton has {ratio:.1f} times Picard's speed.\n"
+    )
     rows = [
         [
             f"{n:,}",

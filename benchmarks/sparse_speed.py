@@ -8,7 +8,15 @@ from scipy.optimize import linprog
 from sklearn.linear_model import Lasso, orthogonal_mp_gram
 
 import torchsep as ts
-from benchmarks.harness import matmul_share, on_device, peak_megabytes, table, timed, timed_peer
+from benchmarks.harness import (
+    matmul_share,
+    on_device,
+    peak_megabytes,
+    speed_ratio,
+    table,
+    timed,
+    timed_peer,
+)
 from tests.problems import gaussian_matrix, mean_snr, oracle, spiky
 
 ROWS, COLUMNS, BATCH, NOISE = 400, 1000, 256, 0.01
@@ -75,6 +83,14 @@ def recovery():
         rows.append([name, snr(np.array(found)), 1e3 * seconds / count, peer * count / seconds, ""])
     header = ["Solver", "SNR, dB", "ms per vector", "Speed over OMP", "Share of the matmul rate"]
     table("Recovery: 400 x 1000, 10% active, noise 0.01, 256 vectors, float32", header, rows)
+
+    quickest = [on_device(SOLVERS[name], x, matrix) for name in ("VAMP", "EMMAP")]
+    ratios = speed_ratio(lambda: omp(X, A, best), quickest)
+    print(
+        "Timed in turns with OMP, VAMP has {:.1f} times its speed, and EMMAP {:.1f}.\n".format(
+            *ratios
+        )
+    )
 
     rows = [
         ["scikit-learn OMP", 1e3 * timed_peer(lambda: omp(X[:1], A, best))[0], 1e3 * peer, "", ""]

@@ -14,7 +14,7 @@ from benchmarks.harness import table
 from torchsep.training import MixtureData, UnrolledModule
 from train import baseline, grid
 
-STEPS = 400
+STEPS = 600
 
 
 def wide_batches(nonnegative, split, count):
@@ -29,7 +29,7 @@ def wide_batches(nonnegative, split, count):
 def attempt(solver, layers):
     nonnegative, net = isinstance(solver, ts.NonNegativeICA), solver.unroll(layers, adaptive=True)
     module = UnrolledModule.from_solver(
-        net, average="decibels", learning_rate=0.01, matrix_learning_rate=0.01
+        net, average="decibels", learning_rate=0.002, matrix_learning_rate=0.001, regret=4
     )
     quiet = dict.fromkeys(
         ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False

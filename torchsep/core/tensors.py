@@ -70,7 +70,7 @@ def widest(device: torch.device) -> torch.dtype:
 
 def restore(result: Tensor, precision: torch.dtype) -> Tensor:
     """Give a real result the half precision that its inputs had."""
-    return result if result.is_complex() else result.to(precision)
+    return result if result.dtype == precision or result.is_complex() else result.to(precision)
 
 
 def real_dtype(tensor: Tensor) -> torch.dtype:

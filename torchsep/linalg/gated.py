@@ -24,9 +24,10 @@ def open_columns(A: LinearMap, gates: Tensor) -> Tensor | None:
     ranks = opened.cumsum(1)
     if not 0 < (width := int(ranks[:, -1].max())) <= _FEW_OPEN * A.columns:
         return None
-    index = gates.argmin(1, keepdim=True).repeat(1, width + 1)
-    columns = torch.arange(A.columns).expand_as(ranks)
-    return index.scatter_(1, ranks.mul_(opened), columns)[:, 1:].contiguous()
+    # All closed columns go to the first place, and the one that stays there is the padding.
+    index = ranks.new_full((len(gates), width + 1), -1)
+    index.scatter_(1, ranks.mul_(opened), torch.arange(A.columns).expand_as(ranks))
+    return torch.where(index[:, 1:] < 0, index[:, :1], index[:, 1:])
 
 
 def restricted(A: Dense, index: Tensor) -> LinearMap:

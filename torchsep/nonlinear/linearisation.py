@@ -89,7 +89,7 @@ def _gains(norms: Tensor, unit: Tensor) -> Tensor:
 
 
 def _rounding(params: Tensor, gains: Tensor, length: Tensor) -> Tensor:
-    return ((gains * params.abs()).sum(1) + length).detach() * epsilon(length)
+    return (gains * params.abs()).sum(1).add_(length).detach().mul_(epsilon(length))
 
 
 def _by_qr(problem: Problem, model: Model, params: Tensor) -> Linearisation:

@@ -98,9 +98,8 @@ class Model(NamedTuple):
 
     def weighted(self, rows: Tensor, like: Tensor) -> Tensor:
         """Residuals or their derivatives `(..., batch, n)`, real and in the dtype of `like`."""
-        rows = rows.to(
-            torch.promote_types(like.dtype, torch.complex64) if self.is_complex else like.dtype
-        )
+        dtype = torch.promote_types(like.dtype, torch.complex64) if self.is_complex else like.dtype
+        rows = rows if rows.dtype == dtype else rows.to(dtype)
         rows = rows if self.weights is None else self.weights.whiten(rows)
         return torch.stack([rows.real, rows.imag], -1).flatten(-2) if self.is_complex else rows
 

@@ -66,6 +66,8 @@ class IterativeSpikySolver(SpikySolver[Problem, State]):
         sources, norms = self._rough_sources(problem, state), system.A.column_norms()
         residual = system.x - system.A.apply(sources)
         energy, half = safe.energy(residual) + system.outside, degrees(residual)
+        if not (energy > _LEAST_MISFIT * system.observations).any():
+            return status
 
         def gains(data: Tensor) -> Tensor:
             """The energy that each atom would take from the data."""

@@ -238,7 +238,10 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         if self.activity is None:
             state = state._replace(activity=(expected + 0.5) / (count + 1))
         if self.source_std is None:
-            power = safe.inner(active * (variance + safe.squared(mean)), 1 / sizes)
+            if sizes.shape[1] == 1:
+                power = (count * state.uncertainty + safe.energy(sources)) / sizes
+            else:
+                power = safe.inner(spread + safe.squared(sources), 1 / sizes)
             state = state._replace(source_variance=(power + state.source_variance) / (expected + 1))
         return state
 

@@ -1,5 +1,6 @@
 """The sparse factorisation of a normal matrix on a CPU, by QDLDL or by LAPACK's band solver."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from scipy.linalg import lapack
 from scipy.sparse import csc_matrix
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from torchsep.linalg.sparse.matrix import BlockMatrix, Pattern
@@ -15,6 +17,7 @@ from torchsep.linalg.sparse.matrix import BlockMatrix, Pattern
 # A band may take this many operations per stored entry. QDLDL would often take far fewer, but it
 # does them ten times more slowly, and on a mesh it needs a third as many.
 _BAND_OPERATIONS = 8000
+_thread_pools = cache(ThreadpoolController)
 
 
 class SparseCholesky:
@@ -86,7 +89,9 @@ class _Band:
         self._band.fill(0)
         self._band[:, self._entries] = values
         columns = self._band.reshape(-1, self.width + 1).T
-        self._factor, info = lapack.dpbtrf(columns, lower=True, overwrite_ab=True)
+        # SciPy's threads would fight with torch's, which go on spinning for a while.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            self._factor, info = lapack.dpbtrf(columns, lower=True, overwrite_ab=True)
         return info == 0
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
