@@ -77,8 +77,8 @@ def timed_peer(function, repeats=3):
 def speed_ratio(peer, ours, rounds=5):
     """For each call of `ours`, the median of the peer's time over its own.
 
-    They take turns, so that a change in the machine's speed hits all alike. The peer gets the better
-    of one BLAS thread and all.
+    They take turns, so that a change in the machine's speed hits all alike. The peer gets the
+    better of one BLAS thread and all.
     """
     from threadpoolctl import threadpool_limits
 

@@ -47,12 +47,12 @@ class Blocks(ShapedOperator):
     def _maps(self, dtype: torch.dtype, *tensors: Tensor) -> Maps:
         matrix, (tall, wide), (height, width) = tensors[0].to(dtype), self.block, self.shape[-2:]
         overhang = (0, -width % wide, 0, -height % tall)
-        dense = Dense(matrix)
+        dense, transposed = Dense(matrix), matrix.squeeze(0).mT.contiguous()
 
         def measure(s: Tensor) -> Tensor:
             grid = functional.pad(s, overhang).unflatten(-1, (-1, wide)).unflatten(-3, (-1, tall))
             blocks = grid.transpose(-3, -2).reshape(len(s), -1, tall * wide)
-            return (blocks @ matrix.squeeze(0).mT).reshape(-1, *self.data_shape)
+            return (blocks @ transposed).reshape(-1, *self.data_shape)
 
         def image(blocks: Tensor) -> Tensor:
             grid = blocks.reshape(-1, *self.data_shape[:-1], tall, wide).transpose(-3, -2)

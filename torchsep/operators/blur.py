@@ -50,6 +50,7 @@ class Blur(ShapedOperator):
         conjugate, power = response.conj().resolve_conj(), safe.squared(response)
 
         def filtered(signal: Tensor, gains: Tensor, shape: Sequence[int]) -> Tensor:
+            signal = signal.contiguous()  # the FFT of torch 2.7 refuses an expanded tensor
             return invert(transform(signal, period) * gains, period)[..., : shape[-2], : shape[-1]]
 
         def closed_form(x: Tensor, ridge: Tensor) -> Tensor:
