@@ -80,6 +80,7 @@ class Fourier(ShapedOperator):
 
     def _shifted(self, transform: Callable[..., Tensor], signal: Tensor) -> Tensor:
         if not self.centred:
-            return transform(signal, norm="ortho")
+            # The FFT of torch 2.7 refuses an expanded tensor.
+            return transform(signal.contiguous(), norm="ortho")
         unshifted = torch.fft.ifftshift(signal, _AXES)
         return torch.fft.fftshift(transform(unshifted, norm="ortho"), _AXES)
