@@ -1,7 +1,6 @@
 """Conjugate gradients on a batch of symmetric systems."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,12 +11,7 @@ from torchsep.core.tensors import epsilon
 Product = Callable[[Tensor], Tensor]
 
 
-def conjugate_gradient(product: Product, rhs: Tensor, steps: int, **options: Any) -> Tensor:
-    """The solution that `attempt` reaches."""
-    return attempt(product, rhs, steps, **options)[0]
-
-
-def attempt(
+def conjugate_gradient(
     product: Product,
     rhs: Tensor,
     steps: int,
@@ -26,16 +20,13 @@ def attempt(
     along: Tensor | None = None,
     precision: float = 0.0,
     precondition: Product = lambda residual: residual,
-) -> tuple[Tensor, Tensor]:
+) -> Tensor:
     """Approach the `z` with `product(z) = rhs`, from zero; both have shape `(batch, size)`.
 
     `product` must be symmetric and positive semi-definite, and `precondition` about its inverse. An
     item whose residual has reached rounding level, or `precision` times its first size, stands
     still, which keeps its gradient finite. `stop_early` leaves the loop once all do, at the price
     of a host synchronisation per step. With `along`, the start is the best multiple of that vector.
-
-    Returns:
-        The solution, and which items stood still in the last step, shape `(batch, 1)`.
     """
 
     def descent(residual: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,7 +44,6 @@ def attempt(
         length = safe.divide(safe.inner(along, residual), safe.inner(along, image))
         solution, residual = length * along, residual - length * image
         direction, energy = descent(residual)
-    still = energy <= enough
     for step in range(steps):
         image = product(direction)
         curvature = safe.inner(direction, image)
@@ -66,4 +56,4 @@ def attempt(
             residual = torch.addcmul(residual, length, image, value=-1)
             previous, (eased, energy) = energy, descent(residual)
             direction = torch.addcmul(eased, energy / torch.where(still, 1.0, previous), direction)
-    return solution * size, still
+    return solution * size

@@ -62,11 +62,10 @@ class SparseErrors(NamedTuple):
         matrix = matrix.to(solver.dtype).scaled(1 / norms)
         diagonal = absent.to(solver.dtype) + solver.shift
         inverse, product = solver.inverse(matrix, diagonal), product_of(matrix, diagonal)
-        columns, unknown = [], []
+        direct, columns, unknown = isinstance(solver, DirectSolver), [], []
         for place in chosen.tolist():
             rhs = torch.zeros_like(diagonal)
             rhs[:, place] = 1
-            direct = isinstance(solver, DirectSolver)
             column = inverse(rhs) if direct else solver.refined(product, inverse, rhs)
             # What the shift has taken from the variance; for a null space, that is all of it.
             lost = solver.shift * column.square().sum(1)

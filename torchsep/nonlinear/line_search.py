@@ -49,7 +49,8 @@ class LineSearchSolver(LeastSquaresSolver):
             control = torch.where(taken, 4 * length, self._after_failure(state.control))
             length = torch.where(taken, length, _SHARES[-1] * state.control)
         trial = problem.feasible(state.params + length[:, None] * direction)
-        unseen = linear.predicted_fall(linear.scaled(trial - state.params)).detach() <= rounding
+        with torch.no_grad():
+            unseen = linear.predicted_fall(linear.scaled(trial - state.params)) <= rounding
         return Proposal(trial, taken, control.clamp(max=1), unseen)
 
     def _after_failure(self, control: Tensor) -> Tensor:

@@ -58,8 +58,9 @@ class NormalSolver:
     def refined(self, product: Product, inverse: Product, rhs: Tensor) -> Tensor:
         """The solution for any symmetric `product` that `inverse` roughly undoes."""
         steps, precision = 4 * rhs.shape[1] + 20, epsilon(rhs) ** 0.5
-        options = {"precondition": inverse, "precision": precision, "stop_early": True}
-        return conjugate_gradient(product, rhs, steps, **options)
+        return conjugate_gradient(
+            product, rhs, steps, precondition=inverse, precision=precision, stop_early=True
+        )
 
 
 class DirectSolver(NormalSolver):
@@ -92,10 +93,15 @@ class DirectSolver(NormalSolver):
         if not soft.any():
             return solution
         product = product_of(matrix, diagonal - self.shift)
-        options = {"precondition": self._factor.solve, "precision": 1e-3, "stop_early": True}
-        return torch.where(
-            soft, conjugate_gradient(product, rhs, _UNSHIFTING_STEPS, **options), solution
+        unshifted = conjugate_gradient(
+            product,
+            rhs,
+            _UNSHIFTING_STEPS,
+            precondition=self._factor.solve,
+            precision=1e-3,
+            stop_early=True,
         )
+        return torch.where(soft, unshifted, solution)
 
 
 def solver_for(pattern: Pattern, like: Tensor, classical: bool) -> NormalSolver:
