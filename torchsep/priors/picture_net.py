@@ -49,8 +49,8 @@ class PictureNet(nn.Module):
         scaled = _even(planes) / level
         shrunk = shrink_patches(scaled, _PATCH, _STRIDE)
         image, removed, news = map(_halved, (shrunk, scaled - shrunk, scaled - last / level))
-        around = functional.avg_pool2d(image.mean(-1), 3, 1, 1, count_include_pad=False)
-        seen = torch.cat([0.5 * (image - around[..., None]), 2 * removed, news], -1)
+        around = functional.avg_pool2d(image.mean(1, True), 3, 1, 1, count_include_pad=False)
+        seen = torch.cat([0.5 * (image - around), 2 * removed, news], 1).movedim(1, -1).contiguous()
         change, hidden = self._in_strips(seen, hidden.flatten(0, 2))
         change = change.unflatten(-1, (2, 2)).transpose(2, 3).reshape(shrunk.shape)
         answer = (shrunk + change) * level
@@ -90,6 +90,6 @@ def _even(planes: Tensor) -> Tensor:
 
 
 def _halved(planes: Tensor) -> Tensor:
-    """`(planes, height / 2, width / 2, 4)`, with the pixels of each 2 x 2 block last."""
+    """`(planes, 4, height / 2, width / 2)`, with the pixels of each 2 x 2 block as channels."""
     height, width = planes.shape[-2:]
-    return planes.reshape(-1, height // 2, 2, width // 2, 2).transpose(2, 3).flatten(3)
+    return planes.reshape(-1, height // 2, 2, width // 2, 2).permute(0, 2, 4, 1, 3).flatten(1, 2)
