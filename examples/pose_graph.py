@@ -31,10 +31,16 @@ def planar_edge(poses, measured):
     return torch.stack([cos * east + sin * north, cos * north - sin * east, turn])
 
 
-def spatial_edge(poses, measured):
-    """Poses and the measured move are a position and a rotation vector."""
-    first, second, move = (quaternion(turn) for turn in (poses[3:6], poses[9:], measured[3:]))
-    shift = unrotated(move, unrotated(first, poses[6:9] - poses[:3]) - measured[:3])
+def spatial_edge(poses, measured, started):
+    """A pose is a position and a rotation vector, which turns it from the way it `started`.
+
+    Such turns are small, and so the errors are more nearly linear in them than in whole rotations.
+    """
+    here, turn, there, next_turn = poses.split(3)
+    move = quaternion(measured[3:])
+    first = between(quaternion(-turn), quaternion(started[0]))
+    second = between(quaternion(-next_turn), quaternion(started[1]))
+    shift = unrotated(move, unrotated(first, there - here) - measured[:3])
     real, axis = between(move, between(first, second))
     # The angle is 2 atan(|axis| / real), which this form keeps smooth at zero.
     sine = (axis.square().sum() + 1e-30).sqrt()
@@ -62,11 +68,14 @@ def optimise(graph, **options):
     count, size = graph.poses.shape
     # An edge reads the parameters of its two poses.
     index = (size * graph.edges[..., None] + torch.arange(size)).flatten(1)
-    edge = planar_edge if size == 3 else spatial_edge
-    terms = ts.Terms(edge, index, graph.measured, weight=graph.information)
+    edge, start, data = planar_edge, graph.poses, [graph.measured]
+    if size == 6:
+        edge, start = spatial_edge, torch.cat([start[:, :3], 0 * start[:, 3:]], 1)
+        data.append(graph.poses[graph.edges, 3:])
+    terms = ts.Terms(edge, index, *data, weight=graph.information)
     # The edges say nothing of where the whole path lies, so the first pose is held.
     fixed = torch.arange(count * size) < size
-    return ts.LevenbergMarquardt(**options).solve(terms, graph.poses.flatten(), fixed=fixed)
+    return ts.LevenbergMarquardt(**options).solve(terms, start.flatten(), fixed=fixed)
 
 
 def draw(graph, poses, path):

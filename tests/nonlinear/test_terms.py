@@ -9,7 +9,8 @@ import torchsep as ts
 from examples.graphs import Graph, city, read_g2o
 from examples.pose_graph import optimise, planar_edge
 from torchsep.linalg import devices
-from torchsep.linalg.sparse import cholesky
+from torchsep.linalg.sparse import cholesky, solvers
+from torchsep.linalg.sparse.cholesky import SparseCholesky
 
 LM = ts.LevenbergMarquardt
 
@@ -272,3 +273,26 @@ def test_standard_graphs_reach_gtsams_optimum(data_dir, name, optimum):
     fit = optimise(read_g2o(data_dir / f"graphs/{name}.g2o"))
     assert fit.converged
     assert 2 * float(fit.cost) == pytest.approx(optimum, rel=1e-3)
+
+
+@pytest.mark.parametrize("held", [3, 0])
+def test_an_earlier_factor_saves_work_and_changes_no_answer(monkeypatch, held):
+    graph, factorised = city(600)[0], []
+    index = (3 * graph.edges[..., None] + torch.arange(3)).flatten(1)
+    terms = ts.Terms(planar_edge, index, graph.measured, weight=graph.information)
+    factorise = SparseCholesky.factorise
+    monkeypatch.setattr(SparseCholesky, "factorise", lambda *a: factorised.append(factorise(*a)))
+
+    def solve():
+        factorised.clear()
+        fixed = torch.arange(graph.poses.numel()) < held
+        fit = ts.LevenbergMarquardt().solve(terms, graph.poses.flatten(), fixed=fixed)
+        assert fit.converged
+        return fit, len(factorised)
+
+    quick, fewer = solve()
+    monkeypatch.setattr(solvers, "_REUSE_COLUMNS", torch.inf)
+    plain, more = solve()
+    assert fewer < more if held else fewer <= more
+    assert float(quick.cost) == pytest.approx(float(plain.cost), rel=1e-9)
+    assert (quick.value - plain.value).abs().max() < 1e-3

@@ -160,7 +160,8 @@ def _run_items(algorithm: Algorithm, problem: Any, history: bool) -> Run:
 
 
 def _finite(iterate: Tensor) -> Tensor:
-    return iterate.detach().reshape(iterate.shape[0], -1).sum(1).abs() < torch.inf
+    rows = iterate if iterate.ndim == 2 else iterate.reshape(iterate.shape[0], -1)
+    return rows.detach().sum(1).abs() < torch.inf
 
 
 class _ActiveItems:
@@ -184,7 +185,8 @@ class _ActiveItems:
         finite = _finite(state[0])
         done = (status != RUNNING) >= finite
         # The iteration's only synchronisation with the host.
-        count, sound = torch.stack([done, finite]).sum(1).tolist()
+        flags = torch.stack([done, finite])
+        count, sound = map(sum, flags.tolist()) if flags.numel() == 2 else flags.sum(1).tolist()
         if count == 0:
             return self.problem, state
         if sound < len(done):

@@ -69,7 +69,8 @@ def solve_unguarded(matrix: Tensor, rhs: Tensor, least_pivot: float = 0.0) -> tu
     definite = info.logical_not()
     if least_pivot:
         definite &= factor.diagonal(0, 1, 2).amin(1) > least_pivot**0.5
-    return torch.cholesky_solve(rhs.unsqueeze(2), factor).squeeze(2), definite
+    half = torch.linalg.solve_triangular(factor, rhs.unsqueeze(2), upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(2), definite
 
 
 def eliminate(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:

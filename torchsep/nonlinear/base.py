@@ -137,12 +137,11 @@ class LeastSquaresSolver(Solver[Problem, State]):
     def _start(self, problem: Problem) -> State:
         linear = linearise(problem, problem.start)
         one, zero = torch.ones_like(linear.unit), torch.zeros_like(linear.unit)
-        return State(problem.start, linear, linear.norms, one, one / zero, zero, zero.bool(), None)
+        return State(problem.start, linear, linear.norms, one, one / zero, zero)
 
     def _step(self, problem: Problem, state: State, layer: Layer) -> State:
-        proposal = self._propose(problem, state, layer)
-        trial, taken, control, unseen, linear, provisional, momentum = proposal
-        best = state.best or Point(state.params, state.linear)
+        trial, taken, control, unseen, linear, trail = self._propose(problem, state, layer)
+        best = Point(state.params, state.linear) if trail is None else trail.best
         if linear is None:
             # A refused point is never differentiated, so a NaN there cannot reach any gradient.
             trial = problem.choose(taken, trial, best.params)
@@ -153,22 +152,15 @@ class LeastSquaresSolver(Solver[Problem, State]):
         if not problem.rules_out(broken):
             control = torch.where(broken, self._after_failure(state.control), control)
         scales = torch.maximum(state.scales, point.linear.norms)
-        moved = state._replace(
-            params=point.params,
-            linear=point.linear,
-            scales=scales,
-            control=control,
-            momentum=momentum,
-        )
-        if provisional is not None:
-            provisional = provisional & taken
-            moved = moved._replace(
-                provisional=provisional, best=problem.choose(provisional, best, point)
-            )
+        if trail is not None:
+            provisional = trail.provisional & taken
+            best = problem.choose(provisional, best, point)
+            trail = trail._replace(best=best, provisional=provisional)
+        moved = State(*point, scales, control, state.least_slope, state.idle, trail)
         return moved if self._fixed else _with_progress(problem, state, moved, unseen, broken)
 
     def _fall_back(self, state: State) -> State:
-        return state if state.best is None else state._replace(**state.best._asdict())
+        return state if state.trail is None else state._replace(**state.trail.best._asdict())
 
     def _statistics(self, problem: Problem, previous: State, state: State) -> list[Scalar]:
         linear, before = state.linear, previous.linear
@@ -198,12 +190,14 @@ class LeastSquaresSolver(Solver[Problem, State]):
         linear = state.linear
         reducible, rounding = linear.system.reducible(), linear.rounding
         # While most of the residual could still be removed, the cost is not right yet.
-        far = (reducible > torch.maximum(0.01 * linear.length, 4 * rounding)) | state.provisional
-        if problem.rules_out(~far) and problem.rules_out(state.idle):
+        far = reducible > torch.maximum(0.01 * linear.length, 4.0 * rounding)
+        if state.trail is not None:
+            far |= state.trail.provisional
+        if problem.assures(far) and problem.rules_out(state.idle):
             return torch.full_like(far, RUNNING, dtype=torch.long)
         error = minimum.relative_step(problem, linear, state.params).masked_fill_(far, 1)
         settled = reducible <= 0.1 * rounding
-        if self.tol is None and isinstance(problem.model, TermsModel):
+        if self.tol is None and problem.model.sparse:
             # Among many parameters, some would go on moving long after the cost shows no change.
             visible = reducible.square() > 2 * linear.cost_rounding()
             settled |= ~visible & (reducible <= _SETTLED_TERMS * linear.length)
@@ -249,9 +243,7 @@ class LeastSquaresSolver(Solver[Problem, State]):
 
 
 def _suits_normal(problem: Problem) -> bool:
-    return (
-        not isinstance(problem.model, TermsModel) and problem.start.shape[1] <= problem.model.size
-    )
+    return not problem.model.sparse and problem.start.shape[1] <= problem.model.size
 
 
 def _is_finite(problem: Problem, linear: Linearisation) -> Tensor:
@@ -278,9 +270,7 @@ def _with_progress(
 
 
 def _mended(problem: Problem) -> Problem:
-    if isinstance(problem.model, TermsModel):
-        return problem._replace(model=problem.model.changed(by_differences))
-    return problem._replace(model=by_differences(problem.model))
+    return problem._replace(model=problem.model.changed(by_differences))
 
 
 def _without_failures(problem: Problem) -> tuple[Problem, Tensor]:

@@ -10,7 +10,7 @@ from torchsep.core.batch import tree_map
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import devices, factor
 from torchsep.linalg.sparse.matrix import BlockMatrix, Pattern
-from torchsep.linalg.sparse.solvers import DirectSolver, product_of, solver_for
+from torchsep.linalg.sparse.solvers import product_of, solver_for
 
 
 class Inverse(NamedTuple):
@@ -62,11 +62,11 @@ class SparseErrors(NamedTuple):
         matrix = matrix.to(solver.dtype).scaled(1 / norms)
         diagonal = absent.to(solver.dtype) + solver.shift
         inverse, product = solver.inverse(matrix, diagonal), product_of(matrix, diagonal)
-        direct, columns, unknown = isinstance(solver, DirectSolver), [], []
+        columns, unknown = [], []
         for place in chosen.tolist():
             rhs = torch.zeros_like(diagonal)
             rhs[:, place] = 1
-            column = inverse(rhs) if direct else solver.refined(product, inverse, rhs)
+            column = solver.solved(product, inverse, rhs)
             # What the shift has taken from the variance; for a null space, that is all of it.
             lost = solver.shift * column.square().sum(1)
             unknown.append(absent[:, place] | (lost > 0.5 * column[:, place]))

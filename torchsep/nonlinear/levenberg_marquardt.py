@@ -88,8 +88,7 @@ class LevenbergMarquardt(LeastSquaresSolver):
 
     def _start(self, problem: Problem) -> State:
         state = super()._start(problem)
-        sparse = isinstance(problem.model, TermsModel)
-        return valleys.equipped(state) if sparse and not self._fixed else state
+        return valleys.equipped(state) if problem.model.sparse and not self._fixed else state
 
     def _propose(self, problem: Problem, state: State, layer: Layer) -> Proposal:
         linear, model = state.linear, problem.model
@@ -103,8 +102,8 @@ class LevenbergMarquardt(LeastSquaresSolver):
         trial = target = problem.feasible(
             state.params + (layer["step"] * step if self._fixed else step)
         )
-        if state.momentum is not None:
-            trial = problem.feasible(valleys.carried_on(state, target))
+        if state.trail is not None:
+            trial = problem.feasible(valleys.carried_on(state.trail, target))
 
         # Without gradients, a refused point may be differentiated too, which saves a pass.
         there = None if torch.is_grad_enabled() else linearise(problem, trial)
@@ -113,18 +112,20 @@ class LevenbergMarquardt(LeastSquaresSolver):
             predicted = linear.predicted_fall(move).clamp_(min=0)
             cost = model.cost(trial, linear.unit) if there is None else there.cost_in(linear)
             fall = linear.cost - cost + rounding
-            taken = fall >= _ENOUGH * predicted
-            if metric is not None:
-                long = (metric * move.abs()).amax(1) > linear.length
-                if not problem.rules_out(long):
-                    taken &= ~long | (fall >= _ENOUGH_IF_LONG * predicted)
-            good, fair = fall >= _GOOD * predicted, taken & (fall >= _FAIR * predicted)
+            taken = good = fair = fall >= _ENOUGH_IF_LONG * predicted
+            if not problem.assures(taken):
+                enough = fall >= _ENOUGH * predicted
+                if metric is not None:
+                    enough &= ~((metric * move.abs()).amax(1) > linear.length)
+                taken = taken | enough
+                good, fair = fall >= _GOOD * predicted, taken & (fall >= _FAIR * predicted)
         down, up = (layer.like(name, state.control) for name in ("down", "up"))
         control = problem.choose(good, down * state.control, state.control)
-        control = problem.choose(fair, control, up * state.control)
+        if not problem.assures(fair):
+            control = problem.choose(fair, control, up * state.control)
         control = control.clamp(epsilon(control) ** 2, epsilon(control) ** -2)
         proposal = Proposal(trial, taken, control, predicted <= rounding, there)
-        if state.best is None:
+        if state.trail is None:
             return proposal
         return valleys.watched(state, proposal, target, cost, predicted, damping)
 
@@ -142,7 +143,7 @@ def _relative_step(
     metric = safe.divide(linear.length.unsqueeze(1), reach, 1.0).clamp(*_METRIC_RANGE)
     # A start of zero says nothing of a parameter's size.
     metric = torch.where(start.logical_not(), metric.clamp(max=1), metric)
-    if fixed or problem.rules_out(state.control > 1):
+    if fixed or problem.rules_out(state.control > 1.0):
         return linear.step(strength * metric), metric
     return _step_after_refusals(state, strength * metric, sizes, reach * _METRIC_RANGE[1]), metric
 

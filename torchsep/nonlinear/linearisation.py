@@ -131,7 +131,7 @@ def _by_normal_equations(problem: Problem, model: Model, params: Tensor) -> Line
         gram += torch.diag_embed(1 - free)
     gains = norms if unit is None else _gains(norms, unit)
     if unit is None or cost is None:
-        unit, cost = torch.ones_like(length), length.square().div_(2)
+        unit, cost = torch.ones_like(length), (length * length).mul_(0.5)
     system = Normal.of(gram, slope / divisors, length)
     return Linearisation(
         unit, cost, length, _rounding(params, gains, length), norms, gains, free, system

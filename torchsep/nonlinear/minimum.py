@@ -10,7 +10,6 @@ from torchsep.linalg.stationary import with_minimum_gradient
 from torchsep.nonlinear.differences import steepest_slopes
 from torchsep.nonlinear.linearisation import Linearisation
 from torchsep.nonlinear.problem import Problem
-from torchsep.nonlinear.terms_model import TermsModel
 
 
 def relative_step(problem: Problem, linear: Linearisation, params: Tensor) -> Tensor:
@@ -41,12 +40,7 @@ def is_blind(problem: Problem, linear: Linearisation, params: Tensor, unseen: Te
     unseen = unseen & movable & (linear.length > 0)[:, None]
     if not unseen.any():
         return unseen[:, 0]
-    if isinstance(model, TermsModel):
-        parts = [steepest_slopes(kind.model, own) for kind, own in model.read(params)]
-        slopes = model.pattern.peaks([part.reshape(len(params), -1) for part in parts])
-    else:
-        slopes = steepest_slopes(model, params)
-    moves = slopes * torch.where(params == 0, 1.0, params.abs())
+    moves = model.largest(steepest_slopes, params) * torch.where(params == 0, 1.0, params.abs())
     matters = moves > epsilon(moves) ** 0.25 * linear.unit[:, None]
     return unseen.any(1) & (unseen == movable).all(1) | (unseen & matters).any(1)
 
@@ -67,12 +61,7 @@ def with_gradient(problem: Problem, linear: Linearisation, minimum: Tensor) -> T
     def gradient_at(params: Tensor) -> Tensor:
         if not model.by_differences:
             return torch.func.grad(lambda p: model.cost(pinned(p), unit).sum())(params)
-        if isinstance(model, TermsModel):
-            its_unit, _, matrix, parts = model.linearise(pinned(params))
-            slope = matrix.adjoint(parts)
-        else:
-            its_unit, _, jacobian, residuals = model.linearise(pinned(params))
-            slope = (jacobian * residuals).sum(2).T
+        its_unit, slope = model.gradient(pinned(params))
         return slope * (its_unit / unit / unit)[:, None]
 
     solve = linear.system.solve_nearby if isinstance(linear.system, Sparse) else None

@@ -44,6 +44,10 @@ class Model(NamedTuple):
     by_differences: bool = False
 
     @property
+    def sparse(self) -> bool:
+        return False
+
+    @property
     def size(self) -> int:
         return math.prod(self.shape)
 
@@ -73,8 +77,22 @@ class Model(NamedTuple):
         """The weighted Jacobian `(p, batch, n)`, and the weighted residuals."""
         assert self.linearised is not None
         jacobian, values = self.linearised(self, params)
-        jacobian = self.weighted(jacobian.reshape(-1, len(params), self.size), params)
-        return jacobian, self.weighted(values.reshape(len(params), -1), params)
+        if values.ndim != 2 or jacobian.ndim != 3:
+            values = values.reshape(len(params), -1)
+            jacobian = jacobian.reshape(-1, *values.shape)
+        return self.weighted(jacobian, params), self.weighted(values, params)
+
+    def gradient(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        """A unit, and the cost's gradient over it, from the Jacobian."""
+        unit, _, jacobian, residuals = self.linearise(params)
+        return unit, (jacobian * residuals).sum(2).T
+
+    def changed(self, change: Callable[["Model"], "Model"]) -> "Model":
+        return change(self)
+
+    def largest(self, measure: Callable[["Model", Tensor], Tensor], params: Tensor) -> Tensor:
+        """A `measure` of each parameter, `(batch, p)`; among several terms it is the largest."""
+        return measure(self, params)
 
     def first_data(self) -> list[Any]:
         """The data of the first item, as the user's function takes them."""

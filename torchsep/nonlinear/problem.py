@@ -31,6 +31,10 @@ class Problem(NamedTuple):
         """Whether the `(batch,)` mask is known to be all False, so that work can be skipped."""
         return self.alone and not mask
 
+    def assures(self, mask: Tensor) -> bool:
+        """Whether it is known to be all True."""
+        return self.alone and bool(mask)
+
     def choose(self, mask: Tensor, chosen: Tree, otherwise: Tree) -> Tree:
         if self.alone:
             return chosen if mask else otherwise

@@ -12,7 +12,11 @@ class Point(NamedTuple):
     linear: Linearisation
 
 
-class Momentum(NamedTuple):
+class Trail(NamedTuple):
+    """What `valleys` remembers of the steps so far."""
+
+    best: Point  # to which a refusal returns
+    provisional: Tensor  # the last step went uphill, and stands only if the next makes up for it
     target: Tensor  # where the last step would have led without momentum
     age: Tensor  # steps in a row that gained far more than predicted; (batch,)
 
@@ -21,12 +25,10 @@ class State(NamedTuple):
     params: Tensor
     linear: Linearisation
     scales: Tensor  # the largest norm that each column of the Jacobian has had
-    control: Tensor  # the damping, or the line search's first length; (batch,), as the next three
+    control: Tensor  # the damping, or the line search's first length; (batch,), as the next two
     least_slope: Tensor  # in the residuals' own units
     idle: Tensor  # steps without a gain; NaN once a derivative has been NaN at a finite cost
-    provisional: Tensor  # the last step went uphill, and stands only if the next makes up for it
-    best: Point | None  # to which a refusal returns, if the solver takes provisional steps
-    momentum: Momentum | None = None
+    trail: Trail | None = None
 
 
 class Proposal(NamedTuple):
@@ -35,7 +37,7 @@ class Proposal(NamedTuple):
     Attributes:
         unseen: The gain that the step promised was too small to show in the cost.
         linear: At the parameters tried, if it has been computed.
-        provisional: As in `State`, as the next; None unless the solver uses them.
+        trail: The next one, but for its `best`; None unless the solver keeps one.
     """
 
     params: Tensor
@@ -43,5 +45,4 @@ class Proposal(NamedTuple):
     control: Tensor
     unseen: Tensor
     linear: Linearisation | None = None
-    provisional: Tensor | None = None
-    momentum: Momentum | None = None
+    trail: Trail | None = None

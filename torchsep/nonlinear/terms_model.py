@@ -40,6 +40,10 @@ class TermsModel(NamedTuple):
     solver: NormalSolver
 
     @property
+    def sparse(self) -> bool:
+        return True
+
+    @property
     def size(self) -> int:
         return sum(kind.terms * kind.model.size for kind in self.kinds)
 
@@ -84,6 +88,14 @@ class TermsModel(NamedTuple):
             pairs = zip(blocks, self.pattern.gather(fixed), strict=True)
             blocks = [block.masked_fill(held[..., None], 0) for block, held in pairs]
         return unit, torch.stack(costs).sum(0), BlockMatrix(tuple(blocks), self.pattern), residuals
+
+    def gradient(self, params: Tensor) -> tuple[Tensor, Tensor]:
+        unit, _, jacobian, residuals = self.linearise(params)
+        return unit, jacobian.adjoint(residuals)
+
+    def largest(self, measure: Callable[[Model, Tensor], Tensor], params: Tensor) -> Tensor:
+        parts = [measure(kind.model, own) for kind, own in self.read(params)]
+        return self.pattern.peaks([part.reshape(len(params), -1) for part in parts])
 
     def observations(self) -> Tensor | int:
         def count(kind: Kind) -> Tensor | int:

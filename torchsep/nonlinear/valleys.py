@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.tensors import epsilon
-from torchsep.nonlinear.state import Momentum, Point, Proposal, State
+from torchsep.nonlinear.state import Point, Proposal, State, Trail
 
 # A step was far too short if it gained this many times what was predicted.
 _TIMID = 1.5
@@ -13,15 +13,15 @@ _LEAST_CONTROL = 1e-12
 
 
 def equipped(state: State) -> State:
-    momentum = Momentum(state.params, torch.zeros_like(state.control))
-    return state._replace(best=Point(state.params, state.linear), momentum=momentum)
+    zero = torch.zeros_like(state.control)
+    trail = Trail(Point(state.params, state.linear), zero.bool(), state.params, zero)
+    return state._replace(trail=trail)
 
 
-def carried_on(state: State, target: Tensor) -> Tensor:
+def carried_on(trail: Trail, target: Tensor) -> Tensor:
     """Nesterov's extrapolation. Under a robust loss, plain steps stay too short for ever."""
-    assert state.momentum is not None
-    age = state.momentum.age[:, None]
-    return target + age / (age + 3) * (target - state.momentum.target)
+    age = trail.age[:, None]
+    return target + age / (age + 3) * (target - trail.target)
 
 
 @torch.no_grad()
@@ -38,13 +38,13 @@ def watched(
     A step that turns a long path leaves its valley, and damped steps would creep along it. `cost`
     is that of the proposal, and `predicted` the fall on the way to the `target`.
     """
-    assert state.best is not None
-    assert state.momentum is not None
-    linear, control, carried = state.linear, state.control, state.momentum.age > 0
-    uphill = ~(proposal.taken | proposal.unseen | state.provisional | carried)
+    assert state.trail is not None
+    best, provisional, _, age = state.trail
+    linear, control, carried = state.linear, state.control, age > 0
+    uphill = ~(proposal.taken | proposal.unseen | provisional | carried)
     uphill &= cost.isfinite() & (control <= 1)
-    recovered = cost < state.best.linear.cost_in(linear)
-    taken = torch.where(state.provisional, recovered, proposal.taken | uphill)
+    recovered = cost < best.linear.cost_in(linear)
+    taken = torch.where(provisional, recovered, proposal.taken | uphill)
 
     # After a refusal, the damping jumps to the least that would have shortened the step.
     move = linear.scaled(target - state.params)
@@ -52,7 +52,7 @@ def watched(
     raised = control * felt.nan_to_num(0).clamp(2, epsilon(control) ** -2)
     after = torch.where(taken, proposal.control, torch.maximum(proposal.control, raised))
     # Where momentum has overshot, it starts again, and the damping is not to blame.
-    timid = taken & ~state.provisional & (linear.cost - cost > _TIMID * predicted)
+    timid = taken & ~provisional & (linear.cost - cost > _TIMID * predicted)
     control = torch.where(uphill | carried & ~timid, control, after).clamp(min=_LEAST_CONTROL)
-    momentum = Momentum(target, (state.momentum.age + 1) * timid)
-    return proposal._replace(taken=taken, control=control, provisional=uphill, momentum=momentum)
+    trail = Trail(best, uphill, target, (age + 1) * timid)
+    return proposal._replace(taken=taken, control=control, trail=trail)

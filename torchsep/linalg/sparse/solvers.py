@@ -16,6 +16,10 @@ from torchsep.linalg.sparse.block_jacobi import ORDER, block_jacobi
 from torchsep.linalg.sparse.matrix import BlockMatrix, Pattern
 
 _UNSHIFTING_STEPS = 50
+# An earlier factor is tried on a matrix of this many columns, if no entry has changed by more.
+_REUSE_COLUMNS, _REUSE_CHANGE = 1000, 0.05
+# It serves if refining a step once changes it by less than this share, so its square is left.
+_REUSE_ERROR = 0.03
 
 
 class NormalSolver:
@@ -43,6 +47,10 @@ class NormalSolver:
             return solution
         defect = product_of(matrix, diagonal)(solution) - rhs
         return with_implicit_gradient(solution, defect, lambda g: self.converged(*held, g))
+
+    def solved(self, product: Product, inverse: Product, rhs: Tensor) -> Tensor:
+        """The solution for the very `product` that `inverse` was made for."""
+        return self.refined(product, inverse, rhs)
 
     def inverse(self, matrix: BlockMatrix, diagonal: Tensor) -> Product:
         """About that of `J^T J + diag(diagonal)`. It holds until this solver's next call."""
@@ -73,19 +81,25 @@ class DirectSolver(NormalSolver):
         super().__init__(like, exact=True)
         self.dtype, self._factor = torch.float64, SparseCholesky(pattern)
         self._noise = (1e3 * epsilon(like)) ** 2 / self.shift
+        self._factorised: tuple[Tensor, ...] = ()
 
     def inverse(self, matrix: BlockMatrix, diagonal: Tensor) -> Product:
         self._factor.factorise(matrix, diagonal)
+        self._factorised = (diagonal, *matrix.blocks)
         return self._factor.solve
 
+    def solved(self, product: Product, inverse: Product, rhs: Tensor) -> Tensor:
+        return inverse(rhs)
+
     def converged(self, matrix: BlockMatrix, diagonal: Tensor, rhs: Tensor) -> Tensor:
-        inverse = self.inverse(matrix, diagonal)
-        solution = inverse(rhs)
-        # This removes the rounding noise that the shift alone would leave in a null space.
-        return solution - self.shift * inverse(solution)
+        return self._without_noise(self.inverse(matrix, diagonal)(rhs))
 
     def step(self, matrix: BlockMatrix, diagonal: Tensor, rhs: Tensor) -> Tensor:
-        solution = self.converged(matrix, diagonal, rhs)
+        if (solution := self._by_earlier_factor(matrix, diagonal, rhs)) is not None:
+            return solution
+        solution = self.inverse(matrix, diagonal)(rhs)
+        if not (self.shift * safe.energy(solution) > self._noise).all():
+            solution = self._without_noise(solution)
         # A very long path bends so easily that the shift holds it back. Products with J still
         # resolve such bends, so conjugate gradients take the shift off again.
         held_back = self.shift * safe.energy(solution)
@@ -102,6 +116,29 @@ class DirectSolver(NormalSolver):
             stop_early=True,
         )
         return torch.where(soft, unshifted, solution)
+
+    def _without_noise(self, solution: Tensor) -> Tensor:
+        """Remove the rounding noise that the shift alone would leave in a null space."""
+        return solution - self.shift * self._factor.solve(solution)
+
+    def _by_earlier_factor(
+        self, matrix: BlockMatrix, diagonal: Tensor, rhs: Tensor
+    ) -> Tensor | None:
+        """The step, if the last factor still serves, as it does near a minimum."""
+        earlier = self._factorised
+        if not earlier or earlier[0].shape != diagonal.shape or rhs.shape[1] < _REUSE_COLUMNS:
+            return None
+        pairs = zip(earlier[1:], matrix.blocks, strict=True)
+        if not torch.equal(earlier[0], diagonal) or not all(
+            (old - new).abs_().max() <= _REUSE_CHANGE for old, new in pairs
+        ):
+            return None
+        first = self._factor.solve(rhs)
+        left = rhs - product_of(matrix, diagonal)(first)
+        second = self._factor.solve(left)
+        # A null space, or a bend that the shift holds back, fails this test too.
+        serves = safe.inner(left, second) <= _REUSE_ERROR**2 * safe.inner(rhs, first)
+        return first + second if serves.all() else None
 
 
 def solver_for(pattern: Pattern, like: Tensor, classical: bool) -> NormalSolver:
