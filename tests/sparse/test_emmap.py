@@ -94,3 +94,13 @@ def test_picking_out_the_open_columns_changes_no_answer(monkeypatch):
     picked = ts.EMMAP()(x, A)
     assert not torch.equal(picked, plain)
     torch.testing.assert_close(picked, plain, atol=1e-9, rtol=0)
+
+
+def test_rounding_the_last_gates_saves_steps_and_loses_nothing():
+    A = gaussian_matrix(200, 500, torch.float32)
+    x, sources = spiky(A, 32, noise=0.01)
+    quick, patient = (ts.EMMAP(tol=tol).solve(x, A) for tol in (None, 1e-4))
+    assert quick.converged.all()
+    assert quick.iterations.sum() < 0.8 * patient.iterations.sum()
+    assert mean_snr(quick.value, sources) > mean_snr(patient.value, sources) - 0.15
+    assert ((quick.value != 0) != (patient.value != 0)).sum() < 0.02 * (sources != 0).sum()

@@ -16,13 +16,15 @@ from torchsep.priors.spike_and_slab import degrees
 from torchsep.sparse.base import System, relative_change, sparse_part, zero_sources
 from torchsep.sparse.contradictions import contradictions
 from torchsep.sparse.posterior import EMMAPSolution
-from torchsep.sparse.spiky import Given, IterativeSpikySolver
+from torchsep.sparse.spiky import Given, IterativeSpikySolver, negligible_change
 from torchsep.sparse.vamp import expected_error
 
 # Whitening lessens the crosstalk between atoms but colours the noise; this ridge balances the two.
 _WHITENING_RIDGE = 0.8
 # The threshold rises to its MAP value over this many steps, so that early ones explore.
 _RAMP = 12
+# From this step on it is within a tenth of that value, and half-open gates may be rounded.
+_NEARLY_RAMPED = 9
 _M_STEPS = 5
 # Added to the prior's curvature, in nats: weaker evidence than this leaves a gate half open.
 _SOFTNESS = 20.0
@@ -82,7 +84,9 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
         source_std: The standard deviation of an active source; estimated when None.
         noise_std: The standard deviation of the noise; estimated when None.
         max_iter: The most EM steps.
-        tol: The relative change of the sources at which to stop, once the gates are still.
+        tol: The relative change of the sources at which to stop, once the gates are still. By
+            default, the last half-open gates are rounded once they move the sources by only a
+            small part of their error.
     """
 
     _favours_zero = True
@@ -202,12 +206,14 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
 
     def _sources(self, problem: _Problem, state: _State) -> Tensor:
         # The last E-step uses the system as it was given, where the noise is white.
-        plain = problem.plain
+        plain, gates = problem.plain, state.gates
+        if self.tol is None:
+            gates = torch.where(state.steps[:, None] < _NEARLY_RAMPED, gates, gates.round())
         ratio = plain.norms / problem.white.norms
         weight = 1 / (problem.noise_gain * ratio.square())
-        share = _occupancy(state.gates, plain.A)[1] * weight
+        share = _occupancy(gates, plain.A)[1] * weight
         start, ridge = state.sources * ratio, state.ridge * weight
-        sources, _ = _expect(plain, start, state.gates, ridge, share, _FINAL_CG_STEPS, self._fixed)
+        sources, _ = _expect(plain, start, gates, ridge, share, _FINAL_CG_STEPS, self._fixed)
         return sources / plain.norms
 
     def _rough_sources(self, problem: _Problem, state: _State) -> Tensor:
@@ -216,8 +222,18 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
         change = relative_change(state.sources - previous.sources, state.sources)
         status = self._verdict(change, 1e-4, 1e-6, floor=8 * epsilon(change))
-        undecided = previous.gates.round().sub_(state.gates).abs_().amax(1) > 0.01
-        return status.masked_fill(undecided | (state.steps < _RAMP), RUNNING)
+        unrest = previous.gates.round().sub_(state.gates).abs_().amax(1)
+        waiting = torch.full_like(status, RUNNING)
+        if self.tol is None:
+            # The last gates take long to close, though their sources hardly stand out of the noise.
+            count, share = _occupancy(state.gates, problem.white.A)
+            error = count * self._noise(problem, state.residual, share)[0] / share
+            small = (change <= negligible_change(error, state.sources))[:, 0]
+            settled = small & (unrest < 0.5) & (state.steps >= _NEARLY_RAMPED)
+            waiting.masked_fill_(settled, Status.CONVERGED)
+        return torch.where(
+            unrest > 0.01, waiting, status.masked_fill_(state.steps < _RAMP, RUNNING)
+        )
 
 
 def _occupancy(gates: Tensor, A: LinearMap) -> tuple[Tensor, Tensor]:
@@ -228,17 +244,16 @@ def _occupancy(gates: Tensor, A: LinearMap) -> tuple[Tensor, Tensor]:
 
 def _maximise(gates: Tensor, net_evidence: Tensor, layer: Layer) -> Tensor:
     """The M-step: projected ascent from near 1/2, each step divided by its curvature."""
-    offset = layer["memory"] * (gates - 0.5)
+    gates = (layer["memory"] * (gates - 0.5)).add_(0.5)
     width = layer["width"]
     for _ in range(_M_STEPS):
         stiffness = 1 / width**2
         length = layer["step"] / (stiffness + _SOFTNESS)
-        # Of the prior, whose slope is stiffness * (sigmoid(stiffness * offset) - offset - 1/2).
-        pull, attraction = length * stiffness, (offset * stiffness).sigmoid_()
-        offset = _plus(_plus(offset * (1 - pull), pull, attraction), length, net_evidence)
-        offset = offset.sub_(0.5 * pull).clamp_(-0.5, 0.5)
+        # The prior's slope is stiffness * (attraction - gates).
+        attraction = (gates - 0.5).mul_(stiffness).sigmoid_()
+        gates = _plus(gates.lerp(attraction, length * stiffness), length, net_evidence).clamp_(0, 1)
         width = width * layer["annealing"]
-    return offset + 0.5
+    return gates
 
 
 def _plus(total: Tensor, factor: Scalar, values: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ from torchsep.sparse.base import Problem, SparseSolver, State, System
 # does in pure noise, and remove more than this share of the data's energy.
 _MISSED_NATS = 10.0
 _LEAST_MISFIT = 1e-3
+# By default, a step this small beside the answer's own error is not worth another.
+_NEGLIGIBLE = 0.08
 
 
 class Given(NamedTuple):
@@ -106,6 +108,12 @@ class IterativeSpikySolver(SpikySolver[Problem, State]):
         return self._prepare(
             system._replace(A=A, source_unit=system.source_unit / norms, start=None)
         )
+
+
+def negligible_change(error: Tensor, sources: Tensor) -> Tensor:
+    """The relative change that hardly matters to sources with this sum of squared errors."""
+    # A large error may only mean that the iteration has far to go.
+    return _NEGLIGIBLE * safe.divide(error, safe.energy(sources)).sqrt().clamp(max=0.025)
 
 
 def variance(std: float | None, unit: Tensor) -> Tensor | None:

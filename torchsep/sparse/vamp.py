@@ -18,12 +18,10 @@ from torchsep.priors import calls
 from torchsep.priors.spike_and_slab import SpikeAndSlab, posterior
 from torchsep.sparse.base import System, crowding, relative_change, sparse_part, zero_sources
 from torchsep.sparse.posterior import VAMPSolution
-from torchsep.sparse.spiky import Given, IterativeSpikySolver
+from torchsep.sparse.spiky import Given, IterativeSpikySolver, negligible_change
 
 _DEFAULT_PRIORS = (SpikeAndSlab(), SpikeAndSlab(nonnegative=True))
 _NOISE_STEPS = 2
-# By default, a step this small beside the posterior's own spread is not worth another.
-_NEGLIGIBLE = 0.08
 # An answer is wrong if it leaves this many times the noise variance that the user gave.
 _UNEXPLAINED = 10.0
 
@@ -278,10 +276,7 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         error = relative_change(state.move, state.sources) / (self.damping * previous.damping)
         floor: Tensor | float = 8 * epsilon(error)
         if self.tol is None:
-            spread = safe.divide(
-                state.uncertainty * state.sources.shape[1], safe.energy(state.sources)
-            )
-            floor = _NEGLIGIBLE * spread.sqrt().clamp(max=0.025)
+            floor = negligible_change(state.uncertainty * state.sources.shape[1], state.sources)
         status = self._verdict(error, 1e-5, 1e-8, floor)
         if self.noise_std and (given := problem.given.noise_variance) is not None:
             wrong = (state.noise_variance > _UNEXPLAINED * given + epsilon(given))[:, 0]
