@@ -166,10 +166,15 @@ def eeg_at_defaults(folder):
         solution = on_device(ts.RelativeNewtonICA(), torch.tensor(rotation @ x))()
         return solution.unmixing.numpy() @ rotation, int(solution.iterations)
 
+    # They take turns, so that a change in the machine's speed hits both alike.
+    theirs, own = [], []
+    for seed, start in enumerate(starts(7)):
+        theirs.append(timed_peer(lambda: extended(True, seed), 1))
+        own.append(timed(lambda: ours(start), 1, False))
     runs = {
-        "Picard, extended": [timed_peer(lambda: extended(True, seed), 1) for seed in range(3)],
+        "Picard, extended": theirs,
         "Picard, extended, not orthogonal": [timed_peer(lambda: extended(False, 0), 1)],
-        "RelativeNewtonICA()": [timed(lambda: ours(start), 1, False) for start in starts(3)],
+        "RelativeNewtonICA()": own,
     }
     rows = []
     for name, results in runs.items():

@@ -6,7 +6,7 @@ from sklearn.decomposition import FastICA
 
 import torchsep as ts
 from tests.problems import si_sdr, sparse_sources, waveforms
-from torchsep.blind.adaptation import kurtosis_score
+from torchsep.blind.adaptation import blunt, kurtosis_score, peak_sums
 
 
 def mixed(sources):
@@ -142,3 +142,31 @@ def test_the_savings_on_a_long_recording_change_no_answer(density, monkeypatch):
     assert frugal.converged & plain.converged
     assert not torch.equal(frugal.value, plain.value)
     torch.testing.assert_close(frugal.value, plain.value, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("smoothing", [0.05, 0.5])
+def test_a_peak_is_blunt_where_less_smoothing_raises_the_variance(smoothing):
+    shares = (np.arange(20_000) + 0.5) / 20_000
+    u = torch.tensor(np.stack([law.ppf(shares) for law in (stats.laplace, stats.t(5), stats.norm)]))
+
+    def variance(s):
+        return (u / (u.abs() + s)).square().mean(1) / (s / (u.abs() + s) ** 2).mean(1) ** 2
+
+    found = blunt(*(total[:, 0] / 20_000 for total in peak_sums(u, smoothing)))
+    assert torch.equal(found, variance(0.999 * smoothing) > variance(smoothing))
+    assert found.tolist() == [False, True, True]
+
+
+def test_round_peaks_keep_their_smoothing_and_sharp_ones_lose_it(monkeypatch):
+    mixing = torch.randn(2, 3, 8, 8, dtype=torch.float64)
+    round_ = torch.distributions.StudentT(8.0).sample((3, 8, 6000))
+    sharp = torch.randn(3, 8, 6000) * (torch.rand(3, 8, 6000) < 0.3)
+    x = mixing @ torch.stack([round_, sharp]).double()
+
+    def interference():
+        return ts.metrics.interference_ratio(ts.RelativeNewtonICA().solve(x).unmixing, mixing)
+
+    probed = interference()
+    monkeypatch.setattr("torchsep.blind.relative_newton._PEAK_SAMPLES", torch.inf)
+    assert probed[0].mean() < interference()[0].mean() - 0.5
+    assert probed[1].max() < -100

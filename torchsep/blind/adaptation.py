@@ -83,6 +83,22 @@ def survey(unmixing: Tensor, z: Tensor) -> tuple[Tensor, Shape]:
 
 
 @torch.no_grad()
+def peak_sums(u: Tensor, smoothing: Tensor) -> list[Tensor]:
+    """Of the first three powers of `q = 1 - |h'(u)|`, for the modulus `h`."""
+    q = smoothing / u.abs().add_(smoothing)
+    squares = q * q
+    return [power.sum(-1, keepdim=True) for power in (q, squares, squares * q)]
+
+
+def blunt(first: Tensor, second: Tensor, third: Tensor) -> Tensor:
+    """Whether less smoothing would raise the estimate's variance, `mean h'^2 / (mean h'')^2`.
+
+    That is so for a peak that is round at this scale. The arguments are the means of `peak_sums`.
+    """
+    return (2 * second - first - third) * second < (second - 2 * third) * (1 - 2 * first + second)
+
+
+@torch.no_grad()
 def reach(move: Tensor) -> Tensor:
     """How far a move changes each source, its scaling aside."""
     return safe.sqrt(safe.energy(move) - move.diagonal(dim1=-2, dim2=-1)[..., None].square())

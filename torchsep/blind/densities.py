@@ -50,7 +50,7 @@ class Modulus(NamedTuple):
     def scores(self, u: Tensor, squares: Tensor, curved: bool = True) -> Scores:
         shifted = u.abs().add_(self.smoothing)
         inverse = (1 - self.flat) / shifted
-        slope = torch.addcmul(inverse, self.flat, squares) * u
+        slope = (self.flat * squares).add_(inverse) * u
         if not curved:
             return Scores(self._cost(shifted, squares), slope, None)
         bend = (inverse * (self.smoothing * (1 - self.secant))).add_(self.secant)

@@ -28,6 +28,7 @@ class Point(NamedTuple):
     density: Density
     system: newton.NewtonSystem
     kinds: Tensor  # what `flat` should be, going by the sources here
+    blunt: Tensor  # 1 for a source whose peak is too round for less smoothing
 
 
 class Progress(NamedTuple):
@@ -84,28 +85,36 @@ def evaluate(
     earlier: Density | None = None,
     adapting: bool = False,
     like: Point | None = None,
+    probing: bool = False,
 ) -> tuple[Point, Tensor]:
     """One pass, in the dtype of `z`, gives a point and its costs under an `earlier` model.
 
-    With `like`, the second derivatives are taken from that point.
+    With `like`, the second derivatives are taken from that point. `probing` looks for blunt peaks.
     """
     rows, now, before = tree_map(
         lambda t: t if t is None else t.to(z.dtype), (unmixing, density, earlier)
     )
+
+    smoothing = now.smoothing if probing and like is None and isinstance(now, Modulus) else None
 
     def sums(z: Tensor) -> list[Tensor]:
         u = newton.sources(rows, z)
         squares = u * u
         system = newton.system_sums(u, squares, now, curved=like is None)
         cost = before.cost(u, squares) if isinstance(before, Modulus) else system[0]
-        return [cost, *system, *(adaptation.shape_sums(u, squares) if adapting else [])]
+        shapes = adaptation.shape_sums(u, squares) if adapting else []
+        peaks = [] if smoothing is None else adaptation.peak_sums(u, smoothing)
+        return [cost, *system, *shapes, *peaks]
 
     cost, *averages = (average.to(unmixing.dtype) for average in time_averages(sums, z))
     kinds = density.flat if isinstance(density, Modulus) else torch.zeros_like(cost)
+    blunt = torch.zeros_like(cost) if like is None else like.blunt
+    if smoothing is not None:
+        averages, blunt = averages[:-3], adaptation.blunt(*averages[-3:]).to(cost)
     if adapting:
         *averages, third, fourth = averages
         kinds = adaptation.shape(third, fourth, unmixing, z.shape[-1]).flat(kinds)
     system = newton.NewtonSystem(*averages)
     if like is not None:
         system = system._replace(stiffness=like.system.stiffness, hessian=like.system.hessian)
-    return Point(unmixing, density, system, kinds), cost
+    return Point(unmixing, density, system, kinds, blunt), cost

@@ -26,6 +26,8 @@ _FIRST_SMOOTHING = 0.5
 _FLOOR = 0.01
 # The sources' kinds are frozen after this many steps, so that the cost stops changing.
 _ADAPTING_STEPS = 60
+# It takes this many samples to tell a round peak from a sharp one.
+_PEAK_SAMPLES = 5000
 # An item has stalled after this many steps that lowered neither the cost nor the error.
 _PATIENCE = 12
 
@@ -53,7 +55,8 @@ class RelativeNewtonICA(ICASolver[_State]):
     - "modulus": `|u| - s log(1 + |u| / s)`, with the smoothing `s` annealed down to `smoothing`.
     - "adaptive": the modulus, annealed only as far as each source's peak is sharp, or `u^4 / 4`
       for a source of negative kurtosis. In the classical way, a few samples that lie far outside
-      such a source are left out of the fit.
+      such a source are left out of the fit, and in a long recording the annealing stops where it
+      would make the estimate less precise.
     - "logcosh": the cost of Infomax and of Picard without its extensions.
 
     Shapes: `x (..., channels, time)`, result `(..., components, time)`.
@@ -134,7 +137,7 @@ class RelativeNewtonICA(ICASolver[_State]):
         each, square = z.new_zeros(batch, count, 1), z.new_zeros(batch, count, count)
         density = LogCosh() if self.density == "logcosh" else Modulus(each + 1, each, each)
         system = newton.NewtonSystem(each, each, each, each, square, square)
-        point = Point(unmixing, density, system, each)
+        point = Point(unmixing, density, system, each, each)
         return _State(unmixing, point, Memory(pairs, pairs), progress)
 
     def _statistics(self, problem: Whitened, previous: _State, state: _State) -> list[Scalar]:
@@ -169,7 +172,9 @@ class RelativeNewtonICA(ICASolver[_State]):
         plan = passes.Plan(problem.z, problem.z, point.density, None)
         if problem.single is not None:
             plan = passes.frugal(problem, point, density, state.progress, layer.index)
-        trial, cost = passes.evaluate(plan.z, unmixing, density, plan.earlier, adapting, plan.like)
+        trial, cost = passes.evaluate(
+            plan.z, unmixing, density, plan.earlier, adapting, plan.like, self._probes(problem)
+        )
         change, rounding = newton.cost_change(point.system.cost, cost, move, epsilon(plan.coarsest))
         taken = ~(change > rounding)
 
@@ -208,9 +213,12 @@ class RelativeNewtonICA(ICASolver[_State]):
         # About the scale at which the cost is least.
         scale = torch.where(flat > 0, 0.9, 1.25 / size.clamp(min=0.05))
         smoothing = flat * 0 + layer["smoothing"] * max(_FIRST_SMOOTHING, self.smoothing)
-        return passes.evaluate(
-            z, scale * unmixing, Modulus(smoothing, flat, torch.ones_like(flat))
-        )[0]
+        density = Modulus(smoothing, flat, torch.ones_like(flat))
+        return passes.evaluate(z, scale * unmixing, density, probing=self._probes(problem))[0]
+
+    def _probes(self, problem: Whitened) -> bool:
+        long = problem.z.shape[-1] >= _PEAK_SAMPLES
+        return long and self.density == "adaptive" and not self._fixed
 
     def _next_density(
         self, point: Point, move: Tensor, live: Tensor, layer: Layer
@@ -221,7 +229,7 @@ class RelativeNewtonICA(ICASolver[_State]):
         smoothing, flat, _ = point.density
         adaptive, reach = self.density == "adaptive", adaptation.reach(move)
         factors = adaptation.annealing(smoothing, point.system.stiffness, reach, not adaptive)
-        lowered = smoothing * torch.where(live * (1 - flat) > 0, factors, 1.0)
+        lowered = smoothing * torch.where(live * (1 - flat) * (1 - point.blunt) > 0, factors, 1.0)
         lowered = (layer["smoothing"] * lowered).clamp(min=max(self.smoothing, epsilon(lowered)))
         kinds = point.kinds
         same = ((lowered / smoothing).log().abs() < 0.1) & (kinds == flat)

@@ -27,23 +27,27 @@ from torchsep.signals.recording import Recording
 from torchsep.signals.separation import estimated, plan_for
 
 
-def check_options(options: Namespace, class_name: str | None) -> None:
-    """Refuse a device or a solver that no file could be separated with, before any is read."""
+def check_options(options: Namespace, class_name: str | None) -> Solver | None:
+    """Refuse a device or a solver that no file could be separated with, before any is read.
+
+    It returns that solver, whose class and size a file may still change unless it has weights.
+    """
     _check_device(options.device)
-    _solver(options, class_name, count=lambda: 1)
+    return _solver(options, class_name, count=lambda: 1)
 
 
 @torch.no_grad()
 def separate_files(options: Namespace, class_name: str | None) -> list[str]:
     """Returns the names of the files written."""
-    check_options(options, class_name)
+    solver = check_options(options, class_name)
     device = torch.device(options.device)
     notes: list[str] = []
     with ExitStack() as stack:
         with progress.waiting("reading"):
             mixtures, matrix = _read(options, notes, stack)
-        class_name = class_name or _for_spectra(options, mixtures, notes)
-        solver = _solver(options, class_name, partial(_count_materials, mixtures, notes))
+        if not options.weights:
+            class_name = class_name or _for_spectra(options, mixtures, notes)
+            solver = _solver(options, class_name, partial(_count_materials, mixtures, notes))
         solver = None if solver is None else solver.to(device)
         if isinstance(mixtures.x, Sound) and isinstance(solver, ArchetypalAnalysis):
             raise ValueError("archetypes are for non-negative spectra, not for sound")
@@ -99,7 +103,7 @@ def _read(
 
 def _for_spectra(options: Namespace, mixtures: Mixtures, notes: list[str]) -> str | None:
     """The class of the default solver, if the format is a spectral one."""
-    if options.method or options.weights or isinstance(mixtures.x, Sound):
+    if options.method or isinstance(mixtures.x, Sound):
         return None
     spectral = mixtures.kind == "cube" or Path(options.inputs[0]).suffix.lower() == ".lsm"
     if spectral and options.transform in (None, "none"):
