@@ -22,4 +22,8 @@ def load():
         for name in ("nms", "qnms"):
             schema = "(Tensor dets, Tensor scores, float iou_threshold) -> Tensor"
             torch.library.define(f"torchvision::{name}", schema)
-    return import_module("deepinv")
+    try:
+        return import_module("deepinv")
+    finally:
+        # A spawned process would inherit the path, and fail on torchvision without those names.
+        sys.path.remove(str(folder))
