@@ -23,7 +23,7 @@ from tests.contract.cases import (
 GENERATED = ("ISTA-NeighbourShrinkage-relative_penalty=0.05",)
 # Tracing takes seconds a case, and generating code up to a minute. `make test-compile` does it all.
 EVERYTHING = bool(os.environ.get("TORCHSEP_GENERATE_ALL"))
-# The steps of GradientDescent are a part of those of GaussNewton.
+# GradientDescent shares all but its direction with GaussNewton.
 LAST_OF_EACH = {
     case.solver: case for case in CASES if case.iterative and case.solver is not ts.GradientDescent
 }.values()

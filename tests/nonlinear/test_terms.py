@@ -10,7 +10,6 @@ from examples.graphs import Graph, city, read_g2o
 from examples.pose_graph import optimise, planar_edge
 from torchsep.linalg import devices
 from torchsep.linalg.sparse import cholesky, solvers
-from torchsep.linalg.sparse.cholesky import SparseCholesky
 
 LM = ts.LevenbergMarquardt
 
@@ -280,8 +279,10 @@ def test_an_earlier_factor_saves_work_and_changes_no_answer(monkeypatch, held):
     graph, factorised = city(600)[0], []
     index = (3 * graph.edges[..., None] + torch.arange(3)).flatten(1)
     terms = ts.Terms(planar_edge, index, graph.measured, weight=graph.information)
-    factorise = SparseCholesky.factorise
-    monkeypatch.setattr(SparseCholesky, "factorise", lambda *a: factorised.append(factorise(*a)))
+    factorise = cholesky.SparseCholesky.factorise
+    monkeypatch.setattr(
+        cholesky.SparseCholesky, "factorise", lambda *a: factorised.append(factorise(*a))
+    )
 
     def solve():
         factorised.clear()

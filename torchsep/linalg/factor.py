@@ -52,8 +52,7 @@ def solve_positive(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
         solution, definite = solution.permute(2, 0, 1), pivot > 0
     else:
         factor, definite = try_cholesky(matrix)
-        half = torch.linalg.solve_triangular(factor, columns, upper=False)
-        solution = torch.linalg.solve_triangular(factor.mH, half, upper=True)
+        solution = _substituted(factor, columns)
     return torch.complex(*solution.unbind(-1)) if split else solution[..., 0], definite
 
 
@@ -69,8 +68,13 @@ def solve_unguarded(matrix: Tensor, rhs: Tensor, least_pivot: float = 0.0) -> tu
     definite = info.logical_not()
     if least_pivot:
         definite &= factor.diagonal(0, 1, 2).amin(1) > least_pivot**0.5
-    half = torch.linalg.solve_triangular(factor, rhs.unsqueeze(2), upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(2), definite
+    return _substituted(factor, rhs.unsqueeze(2)).squeeze(2), definite
+
+
+def _substituted(factor: Tensor, columns: Tensor) -> Tensor:
+    """As `torch.cholesky_solve`, which is slower on small matrices."""
+    half = torch.linalg.solve_triangular(factor, columns, upper=False)
+    return torch.linalg.solve_triangular(factor.mH, half, upper=True)
 
 
 def eliminate(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
