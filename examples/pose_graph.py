@@ -8,8 +8,10 @@ Without a file, it makes up a drive through a grid of streets.
 import argparse
 import time
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
+from scipy.spatial.transform import Rotation
 
 import torchsep as ts
 
@@ -31,48 +33,74 @@ def planar_edge(poses, measured):
     return torch.stack([cos * east + sin * north, cos * north - sin * east, turn])
 
 
-def spatial_edge(poses, measured, started):
-    """A pose is a position and a rotation vector, which turns it from the way it `started`.
+def spatial_edge(poses, move, gap):
+    """A pose is a position and a rotation vector. See `from_the_start` for the rest.
 
-    Such turns are small, and so the errors are more nearly linear in them than in whole rotations.
+    It works on single numbers, which autograd differentiates much faster than vectors of three.
     """
-    here, turn, there, next_turn = poses.split(3)
-    move = quaternion(measured[3:])
-    first = between(quaternion(-turn), quaternion(started[0]))
-    second = between(quaternion(-next_turn), quaternion(started[1]))
-    shift = unrotated(move, unrotated(first, there - here) - measured[:3])
-    real, axis = between(move, between(first, second))
+    numbers = poses.unbind()
+    first, second = quaternion(*numbers[3:6]), quaternion(*numbers[9:])
+    shift = unrotated(first, [numbers[6 + i] - numbers[i] for i in range(3)])
+    real, *axis = between(between(second, first), gap)
     # The angle is 2 atan(|axis| / real), which this form keeps smooth at zero.
-    sine = (axis.square().sum() + 1e-30).sqrt()
-    return torch.cat([shift, axis * (2 * torch.atan(sine / real) / sine)])
+    sine = length(*axis)
+    scale = 2 * torch.atan(sine / real) / sine
+    errors = [seen - measured for seen, measured in zip(shift, move, strict=True)]
+    return torch.stack(errors + [scale * part for part in axis])
 
 
-def quaternion(turn):
-    angle = (turn.square().sum() + 1e-30).sqrt()
-    return (angle / 2).cos(), turn * ((angle / 2).sin() / angle)
+def length(x, y, z):
+    return (x * x + y * y + z * z + 1e-30).sqrt()
+
+
+def quaternion(x, y, z):
+    angle = length(x, y, z)
+    scale = (angle / 2).sin() / angle
+    return (angle / 2).cos(), scale * x, scale * y, scale * z
+
+
+def cross(u, v):
+    return [u[i - 2] * v[i - 1] - u[i - 1] * v[i - 2] for i in range(3)]
 
 
 def between(first, second):
     """The rotation that leads from one to the other."""
-    (a, u), (b, v) = first, second
-    return a * b + (u * v).sum(), a * v - b * u - torch.linalg.cross(u, v)
+    (a, *u), (b, *v) = first, second
+    axis = [a * v[i] + twist - b * u[i] for i, twist in enumerate(cross(v, u))]
+    return a * b + u[0] * v[0] + u[1] * v[1] + u[2] * v[2], *axis
 
 
 def unrotated(rotation, vector):
-    real, axis = rotation
-    twist = 2 * torch.linalg.cross(vector, axis)
-    return vector + real * twist + torch.linalg.cross(twist, axis)
+    real, *axis = rotation
+    twist = [2 * part for part in cross(vector, axis)]
+    return [vector[i] + real * twist[i] + part for i, part in enumerate(cross(twist, axis))]
+
+
+def from_the_start(graph):
+    """Restate a 3-D graph so that every pose starts unturned; the cost stays the same.
+
+    The turns that remain are small, so the errors are more nearly linear in them. This gives the
+    start, each edge's move and the quaternion of its gap in rotation, and its information.
+    """
+    facing = Rotation.from_rotvec(graph.poses[:, 3:].numpy())
+    here, there = (facing[ends] for ends in graph.edges.T.numpy())
+    move, turn = np.split(graph.measured.numpy(), 2, 1)
+    expected = here * Rotation.from_rotvec(turn)
+    gap = np.roll((there * expected.inv()).as_quat(), 1, 1)
+    frame = np.zeros(graph.information.shape)
+    frame[:, :3, :3] = frame[:, 3:, 3:] = expected.as_matrix()
+    information = frame @ graph.information.numpy() @ frame.transpose(0, 2, 1)
+    return graph.poses * (torch.arange(6) < 3), (here.apply(move), gap), information
 
 
 def optimise(graph, **options):
     count, size = graph.poses.shape
     # An edge reads the parameters of its two poses.
     index = (size * graph.edges[..., None] + torch.arange(size)).flatten(1)
-    edge, start, data = planar_edge, graph.poses, [graph.measured]
+    edge, start, data, weight = planar_edge, graph.poses, [graph.measured], graph.information
     if size == 6:
-        edge, start = spatial_edge, torch.cat([start[:, :3], 0 * start[:, 3:]], 1)
-        data.append(graph.poses[graph.edges, 3:])
-    terms = ts.Terms(edge, index, *data, weight=graph.information)
+        edge, (start, data, weight) = spatial_edge, from_the_start(graph)
+    terms = ts.Terms(edge, index, *data, weight=weight)
     # The edges say nothing of where the whole path lies, so the first pose is held.
     fixed = torch.arange(count * size) < size
     return ts.LevenbergMarquardt(**options).solve(terms, start.flatten(), fixed=fixed)

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import least_squares
+from scipy.spatial.transform import Rotation
 
 import torchsep as ts
 from examples.graphs import Graph, city, read_g2o
 from examples.pose_graph import optimise, planar_edge
 from torchsep.linalg import devices
-from torchsep.linalg.sparse import cholesky, solvers
+from torchsep.linalg.sparse import cholesky, condensation, solvers
 
 LM = ts.LevenbergMarquardt
 
@@ -40,8 +41,11 @@ class Drive:
         return (solver or LM()).solve(self.terms(), self.start, **{"fixed": self.fixed} | options)
 
 
-@pytest.fixture(params=["band", "qdldl", "conjugate gradients"])
+@pytest.fixture(params=["band", "condensed band", "qdldl", "conjugate gradients"])
 def _every_linear_solver(request, monkeypatch):
+    if request.param == "condensed band":
+        monkeypatch.setattr(cholesky, "_WORTH_CONDENSING", 0)
+        monkeypatch.setattr(condensation, "_ENTRY_OPERATIONS", -1e9)
     if request.param == "qdldl":
         monkeypatch.setattr(cholesky, "_BAND_OPERATIONS", 0)
     if request.param == "conjugate gradients":
@@ -272,6 +276,21 @@ def test_standard_graphs_reach_gtsams_optimum(data_dir, name, optimum):
     fit = optimise(read_g2o(data_dir / f"graphs/{name}.g2o"))
     assert fit.converged
     assert 2 * float(fit.cost) == pytest.approx(optimum, rel=1e-3)
+
+
+def test_the_restated_3d_graph_has_the_cost_of_the_given_one():
+    edges = torch.tensor([[0, 1], [1, 2], [2, 3], [3, 0], [1, 3]])
+    root = torch.randn(5, 6, 6).double()
+    graph = Graph(torch.randn(4, 6).double(), edges, torch.randn(5, 6).double(), root @ root.mT)
+    fit = optimise(graph, max_iter=15, tol=0)
+    places, turns = np.split(fit.value.view(4, 6).numpy(), 2, 1)
+    facing = Rotation.from_rotvec(turns) * Rotation.from_rotvec(graph.poses[:, 3:].numpy())
+    (here, there), (move, turn) = edges.T.numpy(), np.split(graph.measured.numpy(), 2, 1)
+    undo = Rotation.from_rotvec(turn).inv()
+    shift = undo.apply(facing[here].inv().apply(places[there] - places[here]) - move)
+    errors = np.hstack([shift, (undo * facing[here].inv() * facing[there]).as_rotvec()])
+    assert turns.any()
+    assert 2 * float(fit.cost) == pytest.approx(np.square(errors[:, None] @ root.numpy()).sum())
 
 
 @pytest.mark.parametrize("held", [3, 0])

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.func import jacrev, jvp, vmap
+from torch.func import jvp, vjp, vmap
 
 from torchsep.core.batch import take
 from torchsep.core.tensors import epsilon
@@ -36,12 +35,11 @@ def forward_mode(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def reverse_mode(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
-    def twice(params: Tensor, *data: Any) -> tuple[Tensor, Tensor]:
-        values = model.residual(params, *data)
-        return values, values
-
-    jacobian, values = model.batched(jacrev(twice, has_aux=True), params)
-    return jacobian.movedim(-1, 0), values
+    values, backward, *_ = vjp(partial(model.batched, model.residual), params)
+    # The batch is last in memory, where a CPU's pointwise kernels want their long dimension.
+    basis = factor.identity(values.reshape(len(values), -1))[..., None].repeat(1, 1, len(values))
+    (rows,) = vmap(backward)(basis.mT.reshape(-1, *values.shape))
+    return rows.permute(2, 1, 0), values
 
 
 def pointwise(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:

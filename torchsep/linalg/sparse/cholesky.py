@@ -1,23 +1,22 @@
 """The sparse factorisation of a normal matrix on a CPU, by QDLDL or by LAPACK's band solver."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
 import qdldl
 import torch
-from scipy.linalg import lapack
 from scipy.sparse import csc_matrix
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from torchsep.linalg.sparse.band import Band, narrowest_places
+from torchsep.linalg.sparse.condensation import CondensedBand, independent_variables
 from torchsep.linalg.sparse.matrix import BlockMatrix, Pattern
 
 # A band may take this many operations per stored entry. QDLDL would often take far fewer, but it
 # does them ten times more slowly, and on a mesh it needs a third as many.
 _BAND_OPERATIONS = 8000
-_thread_pools = cache(ThreadpoolController)
+# With fewer than this, condensing a band would take longer than it saves.
+_WORTH_CONDENSING = 2000
 
 
 class SparseCholesky:
@@ -40,9 +39,8 @@ class SparseCholesky:
         columns, rows = np.divmod(stored.numpy(), order)
         starts = np.searchsorted(columns, np.arange(order + 1))
         self._upper = csc_matrix((np.ones(len(rows), bool), rows, starts), (order, order))
-        self._diagonal, band = torch.from_numpy(starts[1:] - 1), _Band(self._upper, columns)
-        narrow = order * band.width**2 <= _BAND_OPERATIONS * len(rows)
-        self._method: _Band | _General = band if narrow else _General(self._upper)
+        self._diagonal = torch.from_numpy(starts[1:] - 1)
+        self._method = _quickest(self._upper, columns)
 
     def factorise(self, matrix: BlockMatrix, diagonal: Tensor) -> None:
         parts = [
@@ -57,46 +55,26 @@ class SparseCholesky:
         if self._failed.any():
             identity = torch.zeros_like(values[0]).index_fill_(0, self._diagonal, 1)
             values = torch.where(self._failed, identity, values)
-        if not self._method.factorise(values.numpy()):
+        if not self._method.factorise(values):
             self._method = _General(self._upper)
-            self._method.factorise(values.numpy())
+            self._method.factorise(values)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """For `(batch, columns)` in float64."""
         failed = self._failed | ~rhs.sum(1, keepdim=True).isfinite()
-        solution = self._method.solve(rhs.masked_fill(failed, 0).numpy())
-        return torch.from_numpy(solution).masked_fill(failed, torch.nan)
+        return self._method.solve(rhs.masked_fill(failed, 0)).masked_fill(failed, torch.nan)
 
 
-class _Band:
-    """Cholesky on a band, in the user's order or in Cuthill and McKee's, whichever is narrower."""
-
-    def __init__(self, upper: Any, columns: np.ndarray) -> None:
-        def width(places: np.ndarray) -> int:
-            return int(np.abs(places[upper.indices] - places[columns]).max())
-
-        reordered = np.argsort(reverse_cuthill_mckee(upper))
-        self._places = min(np.arange(len(reordered)), reordered, key=width)
-        self._order, self.width = np.argsort(self._places), width(self._places)
-        one, other = self._places[upper.indices], self._places[columns]
-        self._entries = np.minimum(one, other) * (self.width + 1) + np.abs(one - other)
-        self._band = np.empty((0, 0))
-
-    def factorise(self, values: np.ndarray) -> bool:
-        """False if rounding has made the matrix indefinite."""
-        shape = len(values), len(self._order) * (self.width + 1)
-        self._band = self._band if self._band.shape == shape else np.empty(shape)
-        self._band.fill(0)
-        self._band[:, self._entries] = values
-        columns = self._band.reshape(-1, self.width + 1).T
-        # SciPy's threads would fight with torch's, which go on spinning for a while.
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            self._factor, info = lapack.dpbtrf(columns, lower=True, overwrite_ab=True)
-        return info == 0
-
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        solution = lapack.dpbtrs(self._factor, rhs[:, self._order].ravel(), lower=True)[0]
-        return solution.reshape(rhs.shape)[:, self._places]
+def _quickest(upper: Any, columns: np.ndarray) -> "Band | CondensedBand | _General":
+    layout = upper.indices, columns, narrowest_places(upper, columns)
+    band = Band(*layout)
+    if band.operations > _BAND_OPERATIONS * upper.nnz:
+        return _General(upper)
+    if band.operations < _WORTH_CONDENSING * upper.nnz:
+        return band
+    variables = independent_variables(upper)
+    condensed = band if variables is None else CondensedBand(*layout, variables)
+    return min(band, condensed, key=lambda method: method.operations)
 
 
 class _General:
@@ -105,7 +83,8 @@ class _General:
     def __init__(self, upper: Any) -> None:
         self._upper, self._room = upper, 0
 
-    def factorise(self, values: np.ndarray) -> bool:
+    def factorise(self, entries: Tensor) -> bool:
+        values = entries.numpy()
         ordered = self._room // 2 < len(values) <= self._room
         if not ordered:
             self._room, (order, _), stored = len(values), self._upper.shape, self._upper.nnz
@@ -120,6 +99,6 @@ class _General:
         self._solver.update(self._matrix, upper=True)
         return True
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        padded = np.pad(rhs.ravel(), (0, self._matrix.shape[0] - rhs.size))
-        return self._solver.solve(padded)[: rhs.size].reshape(rhs.shape)
+    def solve(self, rhs: Tensor) -> Tensor:
+        padded = np.pad(rhs.numpy().ravel(), (0, self._matrix.shape[0] - rhs.numel()))
+        return torch.from_numpy(self._solver.solve(padded)[: rhs.numel()]).view(rhs.shape)

@@ -20,6 +20,8 @@ _UNSHIFTING_STEPS = 50
 _REUSE_COLUMNS, _REUSE_CHANGE = 1000, 0.05
 # It serves if refining a step once changes it by less than this share, so its square is left.
 _REUSE_ERROR = 0.03
+# A damping that adds less than this share to the undamped step's curvature does not change it.
+_UNFELT = 1e-3
 
 
 class NormalSolver:
@@ -103,7 +105,7 @@ class DirectSolver(NormalSolver):
         # A very long path bends so easily that the shift holds it back. Products with J still
         # resolve such bends, so conjugate gradients take the shift off again.
         held_back = self.shift * safe.energy(solution)
-        soft = held_back > (1e-3 * safe.inner(rhs, solution)).clamp(min=self._noise)
+        soft = held_back > (_UNFELT * safe.inner(rhs, solution)).clamp(min=self._noise)
         if not soft.any():
             return solution
         product = product_of(matrix, diagonal - self.shift)
@@ -179,8 +181,11 @@ class Sparse(NamedTuple):
         if damping is None:
             return self.newton
         diagonal = damping.square()
-        if self.solver.exact and diagonal.max() <= self.solver.shift:
-            return self.newton
+        if self.solver.exact:
+            felt = safe.inner(diagonal * self.newton, self.newton)
+            slight = felt <= -_UNFELT * safe.inner(self.slope, self.newton)
+            if (slight | (diagonal <= self.solver.shift)).all():
+                return self.newton
         return self.solution(diagonal)
 
     def solution(self, diagonal: Tensor | float) -> Tensor:
