@@ -87,8 +87,10 @@ def run():
         return
     picture(folder)
     scene, library, rows = jasper(folder), usgs(folder), []
+    few = library[:, ::25]
     for label, x, matrix, repeats in (
         ("Jasper Ridge: 10,000 pixels, 4 spectra", scene.x.T.contiguous(), scene.spectra, 9),
+        ("USGS: 10,000 pixels, 20 spectra", mixtures(few, 10_000, 5, 30)[0], few, 3),
         ("USGS: 1,000 pixels, 498 spectra", mixtures(library, 1000, 5, 30)[0], library, 1),
     ):
         theirs, expected = timed_peer(scipy_loop(x, matrix), repeats)

@@ -94,6 +94,16 @@ def test_penalty_and_sum_meet_the_optimality_conditions(kind, sum_to_one):
         assert (torch.where(found > 0, slope.abs(), slope) <= 1e-8 * scale + 1e-14).all()
 
 
+@pytest.mark.parametrize("options", [{}, {"penalty": 0.01}, {"sum_to_one": True}])
+def test_a_few_dozen_shared_columns_take_about_one_step(options):
+    matrix = torch.rand(60, 30).double()
+    x = mixtures(matrix, 100, 12, 30)[0]
+    quick = ts.NNLS(**options).solve(x, matrix)
+    plain = ts.NNLS(**options).solve(x, matrix, start=torch.zeros(30))
+    assert quick.iterations.float().mean() < 1.5 < 10 < plain.iterations.float().mean()
+    torch.testing.assert_close(quick.value, plain.value, atol=1e-10, rtol=0)
+
+
 def test_sum_to_one_with_the_identity_projects_on_the_simplex():
     x = torch.randn(20, 9).double()
     ordered = x.sort(1, descending=True).values

@@ -25,6 +25,7 @@ class NNLS(ActiveSet, SparseSolver):
 
         s_P <- s_P + length * inv(A_P^T A_P) g_P
 
+    If the items share a few dozen independent columns, a cheap iteration first guesses the set.
     An item has converged when no slope outside the set is positive. A column enters at most once
     between two new lows of the cost, so it cannot cycle. It computes in float64, and repeats the
     end with QR factors where the Gram matrix is ill-conditioned. The gradient is the exact implicit

@@ -14,11 +14,14 @@ from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
+from torchsep.linalg.nonnegative.guess import by_splitting
 from torchsep.linalg.nonnegative.passive_set import PassiveSet, best_of_all_sets
 from torchsep.linalg.nonnegative.problem import Given, Reduced, along_constraint, reduce, slopes
 
 # Up to this many columns, trying every set is quicker than even two steps.
 _FEW_COLUMNS = 6
+# Up to this many, a rough answer is a quicker start than zero.
+_SPLIT_COLUMNS = 128
 # A slope is taken as zero below this many roundings of its terms.
 _ROUNDINGS = 16
 # With a smaller pivot or eigenvalue, the Gram matrix may give fewer than nine digits.
@@ -70,13 +73,14 @@ class ActiveSet(Solver[Any, _State]):
 
     def _start(self, problem: Reduced) -> _State:
         A, (batch, columns) = problem.A, problem.target.shape
-        few = not self._fixed and A.shared and problem.gram is not None
-        few = few and columns <= _FEW_COLUMNS + 1 and problem.start is None
-        if few:
+        quick = not self._fixed and A.shared and problem.gram is not None and problem.start is None
+        if quick and columns <= _FEW_COLUMNS + 1:
             sources = functional.pad(best_of_all_sets(problem), (0, 1))
             places = torch.arange(columns - 1, device=sources.device)
             index = torch.where(sources[:, :-1] > 0, places, columns - 1)
         else:
+            if quick and columns <= _SPLIT_COLUMNS + 1 and _is_benign(problem):
+                problem = problem._replace(start=by_splitting(problem))
             sources = _feasible_start(problem)
             largest, index = sources.detach().topk(min(columns - 1, 2 * A.rows + 2))
             index = torch.where(largest > 0, index, columns - 1)
