@@ -2,9 +2,10 @@
 
 import statistics
 
+import numexpr
 import numpy as np
 import torch
-from picard import picard
+from picard import densities, picard
 from scipy.stats import differential_entropy
 from sklearn.decomposition import FastICA
 
@@ -29,6 +30,17 @@ def by_picard(x, seed=0):
         x, ortho=False, extended=False, random_state=seed, return_n_iter=True
     )
     return rotation @ whitening, steps
+
+
+def choose_picards_quicker_way():
+    """It uses numexpr wherever that is installed, though NumPy's vector code can be far quicker."""
+    x, seconds = sparse_mixture(10_000, torch.float64)[1].numpy(), {}
+    for way in (None, numexpr):
+        densities.ne = way
+        seconds[way] = timed_peer(lambda: by_picard(x), repeats=2)[0]
+    densities.ne = min(seconds, key=seconds.get)
+    row = [seconds[numexpr], seconds[None]]
+    table("Picard's seconds on sparse sources", ["With numexpr", "Without"], [row])
 
 
 def by_fastica(x, count=None):
@@ -207,6 +219,7 @@ def signals(folder):
 
 
 def run():
+    choose_picards_quicker_way()
     sparse()
     if folder := data_dir():
         eeg(folder)

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
@@ -6,6 +8,7 @@ from sklearn.decomposition import FastICA
 
 import torchsep as ts
 from tests.problems import si_sdr, sparse_sources, waveforms
+from torchsep.blind import newton_system, passes
 from torchsep.blind.adaptation import blunt, kurtosis_score, peak_sums
 
 
@@ -142,6 +145,44 @@ def test_the_savings_on_a_long_recording_change_no_answer(density, monkeypatch):
     assert frugal.converged & plain.converged
     assert not torch.equal(frugal.value, plain.value)
     torch.testing.assert_close(frugal.value, plain.value, atol=1e-4, rtol=0)
+
+
+def test_steps_that_are_judged_by_their_slopes_lower_the_true_cost(monkeypatch):
+    """Nearly Gaussian sources make the path wander, so that costs are left out and asked again."""
+    x = torch.distributions.StudentT(60.0).sample((14, 20_000)).double()
+    evaluate, step = passes.evaluate, ts.RelativeNewtonICA._step
+    wanted, rises = [], []
+
+    def spied(plan, *rest):
+        wanted.append(plan.wanted.cost)
+        return evaluate(plan, *rest)
+
+    def checked(self, problem, state, layer):
+        after = step(self, problem, state, layer)
+        if not state.progress.turn:
+            old, new = (
+                state.point.density.cost(newton_system.sources(each.unmixing, problem.z)).sum()
+                / 20_000
+                - each.unmixing[0, :, :-1].slogdet()[1]
+                for each in (state, after)
+            )
+            rises.append(float(new - old))
+        return after
+
+    monkeypatch.setattr(passes, "evaluate", spied)
+    monkeypatch.setattr(ts.RelativeNewtonICA, "_step", checked)
+    solution = ts.RelativeNewtonICA().solve(x)
+    assert solution.status in (ts.Status.CONVERGED, ts.Status.DEGENERATE)
+    assert (False, True) in pairwise(wanted)
+    assert len(rises) < solution.iterations - 8  # the warm-up went on beyond its six steps
+    assert max(rises) < 2e-5
+
+
+def test_the_classical_answer_can_be_used_in_training():
+    solution = ts.RelativeNewtonICA().solve(mixed(torch.rand(3, 500)))
+    gain = torch.ones((), requires_grad=True)
+    (gain * solution.value).square().mean().backward()
+    assert float(gain.grad) == pytest.approx(2, rel=1e-2)
 
 
 @pytest.mark.parametrize("smoothing", [0.05, 0.5])

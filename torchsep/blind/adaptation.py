@@ -75,10 +75,10 @@ def survey(unmixing: Tensor, z: Tensor) -> tuple[Tensor, Shape]:
     """The sources' mean magnitudes and shapes, from one pass over the whitened data."""
 
     def sums(z: Tensor) -> list[Tensor]:
-        u = sources(unmixing, z)
+        u = sources(unmixing.to(z.dtype), z)
         return [u.abs().sum(-1, keepdim=True), *shape_sums(u, u * u)]
 
-    size, third, fourth = time_averages(sums, z)
+    size, third, fourth = (average.to(unmixing.dtype) for average in time_averages(sums, z))
     return size, shape(third, fourth, unmixing, z.shape[-1])
 
 

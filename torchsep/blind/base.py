@@ -1,6 +1,7 @@
 """What the ICA solvers share: their call, the whitening, and the order of the sources."""
 
 import math
+from contextlib import nullcontext
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
@@ -8,10 +9,12 @@ from torch import Tensor
 
 from torchsep.blind.solution import ICASolution
 from torchsep.core import checks, loop, safe
+from torchsep.core.batch import tree_map
 from torchsep.core.schedule import Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, as_floating, epsilon
+from torchsep.linalg.devices import may_have_gradient
 from torchsep.linalg.whitening import Whitening, canonical_signs, unit_rows, whiten
 
 State = TypeVar("State", bound=tuple)
@@ -66,7 +69,12 @@ class ICASolver(Solver[Whitened, State]):
             flat, failed = x.reshape(-1, *x.shape[-2:]), None
             if self._fixed and torch.is_grad_enabled():
                 flat, failed = safe.without_failures(flat)
-            run = self._iterate(self._prepare(flat), x.shape[:-2], x.device, precision, history)
+            # Inference mode takes a fifth off each of the many small operations.
+            quick = not self._fixed and not any(map(may_have_gradient, (x, *self.parameters())))
+            with torch.inference_mode() if quick else nullcontext():
+                run = self._iterate(self._prepare(flat), x.shape[:-2], x.device, precision, history)
+            if quick:
+                run = tree_map(lambda part: None if part is None else part.clone(), run)
         if failed is not None:
             run = loop.with_failures(run, failed.reshape(x.shape[:-2]))
         value, *maps = run.outputs

@@ -55,7 +55,7 @@ def _advance(rows: Rows, free: Tensor | int, step: Scalar, floor: Scalar) -> Row
     direction, chosen = newton.sources(move, u), torch.zeros_like(u[..., :1, :1].detach())
     for share in reversed(_LENGTHS):
         trial = torch.add(u.detach(), direction.detach(), alpha=share)
-        cost = rows.density.cost(trial, trial * trial) / length
+        cost = rows.density.cost(trial) / length
         change, rounding = newton.cost_change(system.cost, cost, share * move, epsilon(cost))
         chosen = torch.where((change <= rounding)[..., None, None], share, chosen)
     return rows._replace(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.blind.densities import Density, Modulus
+from torchsep.blind.densities import EVERYTHING, Density, Modulus, Wanted
 from torchsep.core import safe
 from torchsep.core.schedule import Scalar
 from torchsep.core.tensors import epsilon
@@ -59,14 +59,16 @@ class NewtonSystem(NamedTuple):
         return torch.cat([move, shift], -1)
 
 
-def system_sums(u: Tensor, squares: Tensor, density: Density, curved: bool = True) -> list[Tensor]:
-    """The fields of a `NewtonSystem`, as sums over the samples; `h''` is 0 unless `curved`."""
-    cost, slope, curvature = density.scores(u, squares, curved)
+def system_sums(
+    u: Tensor, squares: Tensor | None, density: Density, wanted: Wanted = EVERYTHING
+) -> list[Tensor]:
+    """The fields of a `NewtonSystem`, as sums over the samples; `h''` is 0 unless wanted."""
+    cost, slope, curvature = density.scores(u, wanted)
     mean = shift = torch.zeros_like(cost)
     if isinstance(density, Modulus):
         mean, shift = u.sum(-1, keepdim=True), slope.sum(-1, keepdim=True)
     moments = slope @ u.mT
-    if curvature is None:
+    if curvature is None or squares is None:
         return [cost, shift, torch.zeros_like(cost), mean, moments, torch.zeros_like(moments)]
     return [cost, shift, curvature.sum(-1, keepdim=True), mean, moments, curvature @ squares.mT]
 

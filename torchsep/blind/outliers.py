@@ -35,9 +35,9 @@ def stand_ins(z: Tensor) -> Tensor | None:
     suspect = squares > high + _SUSPECT * typical / count
     if not suspect.any():
         return None
-    ordinary = z.take_along_dim(_nearest_other(suspect), 2)
+    ordinary = z.gather(2, _nearest_other(suspect).expand_as(z))
     whitening = whiten(ordinary, count)
-    bulk, whole = (whitening.matrix @ (s - whitening.mean[..., None]) for s in (ordinary, z))
+    bulk = whitening.matrix @ ordinary.sub_(whitening.mean[..., None])
     # The eigenvalues of this matrix are the sources' kurtoses, plus a constant (Cardoso's FOBI).
     directions = devices.eigh((bulk * bulk.square().sum(1, keepdim=True)) @ bulk.mT)[1].mT
     u = directions @ bulk
@@ -45,6 +45,7 @@ def stand_ins(z: Tensor) -> Tensor | None:
     flat = (kurtosis < _FLAT_KURTOSIS) & (adaptation.kurtosis_score(kurtosis, length) < -_EVIDENCE)
     if not flat.any():
         return None
+    whole = whitening.matrix @ (z - whitening.mean[..., None])
     wild = suspect & (((directions @ whole).abs() > _WILD_DEVIATIONS) & flat).any(1)
     wild = wild & (wild.sum(1, keepdim=True) <= max(_MOST_SHARE * length, 2))
     return _nearest_other(wild) if wild.any() else None

@@ -1,6 +1,6 @@
 """Relative Newton ICA."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,9 +9,9 @@ from torchsep.blind import adaptation, outliers, passes
 from torchsep.blind import newton_system as newton
 from torchsep.blind.base import ICASolver, Whitened
 from torchsep.blind.block_sweep import Rows, block_sweep
-from torchsep.blind.densities import Density, LogCosh, Modulus
+from torchsep.blind.densities import Density, LogCosh, Modulus, Wanted
 from torchsep.blind.passes import Point, Progress
-from torchsep.blind.warm_up import orthogonal_step
+from torchsep.blind.warm_up import orthogonal_step, typical_turn
 from torchsep.core import checks
 from torchsep.core.batch import choose, per_item
 from torchsep.core.schedule import Knob, Layer, Positive, Scalar
@@ -22,6 +22,8 @@ from torchsep.linalg.lbfgs import Memory
 from torchsep.linalg.stationary import with_minimum_gradient
 
 _WARM_UP = 6
+# On a long recording it goes on up to so many steps, while a typical row turns by this angle.
+_LONGEST_WARM_UP, _BRISK_TURN = 20, 0.03
 _FIRST_SMOOTHING = 0.5
 _FLOOR = 0.01
 # The sources' kinds are frozen after this many steps, so that the cost stops changing.
@@ -73,7 +75,8 @@ class RelativeNewtonICA(ICASolver[_State]):
         block_size: Sweep over pairs of blocks of this many rows instead, without L-BFGS.
         memory: The steps that L-BFGS remembers; 0 gives plain Newton steps.
         warm_up: The first so many steps are cheap orthogonal ones, as FastICA takes: by
-            default 6, or a third of `max_iter` if that is less.
+            default 6, or a third of `max_iter` if that is less. On a long recording on a CPU, the
+            classical way takes up to 20 by default, while they make good progress.
         implicit: Differentiate at the solution instead of through the steps.
         max_iter: The most steps.
         tol: Stop when no entry of `G` exceeds this, or this times `mean h''` where that is larger.
@@ -117,15 +120,16 @@ class RelativeNewtonICA(ICASolver[_State]):
         problem = self._whiten(x)
         if self._fixed:
             return problem
-        problem = self._without_outliers(problem, x) if self.density == "adaptive" else problem
-        return problem._replace(single=passes.single_precision_copy(problem.z))
+        problem = problem._replace(single=passes.single_precision_copy(problem.z))
+        return self._without_outliers(problem, x) if self.density == "adaptive" else problem
 
     def _without_outliers(self, problem: Whitened, x: Tensor) -> Whitened:
-        if (stand_ins := outliers.stand_ins(problem.z)) is None:
+        if (stand_ins := outliers.stand_ins(_quickest(problem))) is None:
             return problem
         problem, mean = self._whiten(x.take_along_dim(stand_ins, 2)), x.mean(2, keepdim=True)
         as_recorded = problem.whitening.matrix @ (x - mean)
-        return problem._replace(offset=mean[..., 0], as_recorded=as_recorded)
+        single = passes.single_precision_copy(problem.z)
+        return problem._replace(offset=mean[..., 0], as_recorded=as_recorded, single=single)
 
     def _start(self, problem: Whitened) -> _State:
         z = problem.z
@@ -133,7 +137,7 @@ class RelativeNewtonICA(ICASolver[_State]):
         unmixing = torch.eye(count, count + 1, dtype=z.dtype, device=z.device).expand(batch, -1, -1)
         pairs = z.new_zeros(batch, 0 if self.block_size else self.memory, count * (count + 1))
         one = z.new_ones(batch)
-        progress = Progress(one, one * torch.inf, one * torch.inf, 0 * one, one > 0)
+        progress = Progress(one, one * torch.inf, one * torch.inf, 0 * one, one > 0, one)
         each, square = z.new_zeros(batch, count, 1), z.new_zeros(batch, count, count)
         density = LogCosh() if self.density == "logcosh" else Modulus(each + 1, each, each)
         system = newton.NewtonSystem(each, each, each, each, square, square)
@@ -146,79 +150,96 @@ class RelativeNewtonICA(ICASolver[_State]):
         return [*super()._statistics(problem, previous, state), progress.length, error.log() / 5]
 
     def _step(self, problem: Whitened, state: _State, layer: Layer) -> _State:
-        live = problem.whitening.live[..., None]
-        warm_up = min(_WARM_UP, self.max_iter // 3) if self.warm_up is None else self.warm_up
-        if layer.index < warm_up:
-            z = problem.z if problem.single is None else problem.single
-            rotation = orthogonal_step(state.unmixing[..., :-1], z, live, layer["step"])
-            return state._replace(unmixing=torch.nn.functional.pad(rotation, (0, 1)))
-        first = layer.index == warm_up
-        point = self._first_point(problem, state.unmixing, layer) if first else state.point
-        gradient, length = point.system.gradient(live), state.progress.length
-        step = layer["step"] * per_item(length, gradient)
+        warming, first = self._stage(problem, state, layer.index)
+        if warming:
+            return _warmed(problem, state, layer)
+        if first:
+            state = state._replace(point=self._first_point(problem, state.unmixing, layer))
+        live, (_, point, memory, progress) = problem.whitening.live[..., None], state
+        gradient = point.system.gradient(live)
+        step = layer["step"] * per_item(progress.length, gradient)
+        unmixing, move = self._try(problem, state, gradient, step, layer)
 
-        if self.block_size is None:
-            move = -step * newton.limited(_direction(point, gradient, state.memory, layer))
-            unmixing = newton.moved(point.unmixing, move)
-        else:
-            rows = Rows(
-                point.unmixing, newton.sources(point.unmixing, problem.z), live, point.density
-            )
-            size = min(self.block_size, live.shape[1])
-            unmixing = block_sweep(rows, size, step[:, None], layer.like("floor", step[:, None]))
-            move = _move_between(point.unmixing, unmixing)
         density, same = self._next_density(point, move / step, live, layer)
         adapting = self.density == "adaptive" and layer.index < _ADAPTING_STEPS
-        plan = passes.Plan(problem.z, problem.z, point.density, None)
+        probing = self._probes(problem, density)
+        plan = passes.Plan(problem.z, problem.z, point.density, adapting, probing)
         if problem.single is not None:
-            plan = passes.frugal(problem, point, density, state.progress, layer.index)
-        trial, cost = passes.evaluate(
-            plan.z, unmixing, density, plan.earlier, adapting, plan.like, self._probes(problem)
-        )
-        change, rounding = newton.cost_change(point.system.cost, cost, move, epsilon(plan.coarsest))
+            plan = passes.frugal(plan, problem.single, point, move, density, progress, layer.index)
+            point = passes.with_cost(point, plan)
+        trial, cost = passes.evaluate(plan, unmixing, density, point)
+        new_gradient = trial.system.gradient(live)
+        slope, new_slope = ((g * move).detach().sum((1, 2)) for g in (gradient, new_gradient))
+        fall = -0.5 * (slope + new_slope)
+        change, rounding = -fall, torch.full_like(fall, passes.least_fall(plan.coarsest))
+        if plan.wanted.cost:
+            spacing = epsilon(plan.coarsest)
+            change, rounding = newton.cost_change(point.system.cost, cost, move, spacing)
         taken = ~(change > rounding)
 
         # A refused step is tried again at the minimum of the parabola through what is now known.
-        slope = (gradient * move).sum((1, 2)).detach()
         shorter = (-0.5 * slope / (change - slope)).nan_to_num().clamp(0.1, 0.5)
-        length = torch.where(taken, 1.0, length * shorter.log2().round().exp2())
-        point = choose(taken, trial, point)
-        new_gradient, memory = point.system.gradient(live), state.memory
+        length = torch.where(taken, 1.0, progress.length * shorter.log2().round().exp2())
+        point, new_gradient = choose(taken, (trial, new_gradient), (point, gradient))
         if memory.steps.shape[1]:
             memory = memory.remember(move.flatten(1), (new_gradient - gradient).flatten(1))
             memory = memory.kept(torch.where(taken, same, length > 0.02))
 
         stiffness = point.system.stiffness.detach().clamp(min=1)
         error = (new_gradient.detach().abs() / stiffness).amax((1, 2)).masked_fill(~same, torch.inf)
-        gained, single = (change < -rounding) | (taken & ~same), state.progress.single
+        gained, single = (change < -rounding) | (taken & ~same), progress.single
         if problem.single is not None:
             # Float32 hides a small fall of the cost, but the slopes at both ends still show it.
-            fall = -0.5 * ((gradient + new_gradient) * move).sum((1, 2))
-            gained = gained | single & taken & (fall > passes.LEAST_FALL)
+            gained = gained | single & taken & (fall > passes.least_fall(problem.single))
             single = single & ~(taken & (plan.z is problem.z))
             error = error.maximum(single * passes.GRADIENT_NOISE)
-        least = state.progress.least_error.masked_fill(taken & ~same, torch.inf)
-        idle = torch.where(gained | (error < 0.9 * least), 0.0, state.progress.idle + 1)
-        progress = Progress(length, error, torch.minimum(error, least), idle, single)
+        least = progress.least_error.masked_fill(taken & ~same, torch.inf)
+        idle = torch.where(gained | (error < 0.9 * least), 0.0, progress.idle + 1)
+        progress = Progress(length, error, torch.minimum(error, least), idle, single, 0 * idle)
         return _State(point.unmixing, point, memory, progress)
 
+    def _try(
+        self, problem: Whitened, state: _State, gradient: Tensor, step: Tensor, layer: Layer
+    ) -> tuple[Tensor, Tensor]:
+        """The next unmixing to try, and the relative move that leads to it."""
+        point, live = state.point, problem.whitening.live[..., None]
+        if self.block_size is None:
+            move = -step * newton.limited(_direction(point, gradient, state.memory, layer))
+            return newton.moved(point.unmixing, move), move
+        rows = Rows(point.unmixing, newton.sources(point.unmixing, problem.z), live, point.density)
+        size = min(self.block_size, live.shape[1])
+        unmixing = block_sweep(rows, size, step[:, None], layer.like("floor", step[:, None]))
+        return unmixing, _move_between(point.unmixing, unmixing)
+
+    def _stage(self, problem: Whitened, state: _State, index: int) -> tuple[bool, bool]:
+        """Whether this step belongs to the warm-up, and whether it is the first after it."""
+        least = min(_WARM_UP, self.max_iter // 3) if self.warm_up is None else self.warm_up
+        if index < least or problem.single is None or self.warm_up is not None:
+            return index < least, index == least
+        turn = float(state.progress.turn.nan_to_num(1).max())
+        return turn > _BRISK_TURN and index < min(_LONGEST_WARM_UP, self.max_iter // 3), turn > 0
+
     def _first_point(self, problem: Whitened, unmixing: Tensor, layer: Layer) -> Point:
-        z = problem.z if problem.single is None else problem.single
+        z = _quickest(problem)
         flat = torch.zeros_like(unmixing[..., :1].detach())
         adaptive = self.density == "adaptive"
         if self.density == "logcosh":
-            return passes.evaluate(z, unmixing, LogCosh())[0]
-        size, shape = adaptation.survey(unmixing, problem.z)
+            return passes.evaluate(passes.Plan(z, z), unmixing, LogCosh())[0]
+        size, shape = adaptation.survey(unmixing, z)
         flat = shape.flat(flat) if adaptive else flat
         # About the scale at which the cost is least.
         scale = torch.where(flat > 0, 0.9, 1.25 / size.clamp(min=0.05))
         smoothing = flat * 0 + layer["smoothing"] * max(_FIRST_SMOOTHING, self.smoothing)
         density = Modulus(smoothing, flat, torch.ones_like(flat))
-        return passes.evaluate(z, scale * unmixing, density, probing=self._probes(problem))[0]
+        plan = passes.Plan(z, z, probing=self._probes(problem, density))
+        if problem.single is not None:
+            plan = plan._replace(wanted=Wanted(flat_rows=passes.flat_rows(density)))
+        return passes.evaluate(plan, scale * unmixing, density)[0]
 
-    def _probes(self, problem: Whitened) -> bool:
-        long = problem.z.shape[-1] >= _PEAK_SAMPLES
-        return long and self.density == "adaptive" and not self._fixed
+    def _probes(self, problem: Whitened, density: Any) -> bool:
+        if problem.z.shape[-1] < _PEAK_SAMPLES or self.density != "adaptive" or self._fixed:
+            return False
+        return problem.single is None or bool(density.smoothing.max() > self.smoothing)
 
     def _next_density(
         self, point: Point, move: Tensor, live: Tensor, layer: Layer
@@ -243,7 +264,7 @@ class RelativeNewtonICA(ICASolver[_State]):
         return status.masked_fill(stalled & (status == RUNNING), Status.STALLED)
 
     def _review(self, problem: Whitened, state: _State, status: Tensor) -> Tensor:
-        gaussian = adaptation.survey(state.unmixing, problem.z)[1].gaussian()[..., 0]
+        gaussian = adaptation.survey(state.unmixing, _quickest(problem))[1].gaussian()[..., 0]
         several = (gaussian * problem.whitening.live).sum(1) > 1
         return status.masked_fill(several & (status == Status.CONVERGED), Status.DEGENERATE)
 
@@ -254,7 +275,7 @@ class RelativeNewtonICA(ICASolver[_State]):
         def gradient_at(flat: Tensor) -> Tensor:
             move = flat.reshape(shape)
             u = start + newton.sources(move, start)
-            slope = point.density.scores(u, u * u).slope
+            slope = point.density.scores(u, Wanted(curvature=False)).slope
             volume = torch.linalg.inv_ex(factor.identity(live.mT) + move[..., :-1]).inverse.mT
             square = slope @ start.mT / u.shape[-1] - volume
             return torch.cat([square, slope.mean(-1, keepdim=True)], -1).flatten(1)
@@ -264,6 +285,19 @@ class RelativeNewtonICA(ICASolver[_State]):
         scale = (live * torch.cat([live.mT, shifts], -1) * (curvatures + 1).rsqrt()).flatten(1)
         move = with_minimum_gradient(torch.zeros_like(scale), gradient_at, scale)
         return state._replace(unmixing=newton.moved(point.unmixing, move.reshape(shape)))
+
+
+def _quickest(problem: Whitened) -> Tensor:
+    return problem.z if problem.single is None else problem.single
+
+
+def _warmed(problem: Whitened, state: _State, layer: Layer) -> _State:
+    before, live = state.unmixing[..., :-1], problem.whitening.live[..., None]
+    rotation = orthogonal_step(before, _quickest(problem), live, layer["step"])
+    if problem.single is not None:
+        turn = typical_turn(before, rotation)
+        state = state._replace(progress=state.progress._replace(turn=turn))
+    return state._replace(unmixing=torch.nn.functional.pad(rotation, (0, 1)))
 
 
 def _direction(point: Point, gradient: Tensor, memory: Memory, layer: Layer) -> Tensor:

@@ -32,6 +32,12 @@ def orthogonal_step(rotation: Tensor, z: Tensor, live: Tensor, step: Scalar) -> 
     return _orthogonalised(torch.where(live > 0, rows, factor.identity(rows)))
 
 
+def typical_turn(before: Tensor, after: Tensor) -> Tensor:
+    """The median angle between the rows of two rotations, whatever their signs; never quite 0."""
+    cosines = safe.inner(before, after)[..., 0].abs().median(1).values
+    return (2 - 2 * cosines).clamp(min=1e-12).sqrt()
+
+
 def _orthogonalised(matrix: Tensor) -> Tensor:
     """The nearest orthogonal matrix, by scaled Newton steps: an SVD would have no gradient here."""
     for _ in range(_POLAR_STEPS):

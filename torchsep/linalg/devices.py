@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchsep.core import safe
 
@@ -22,6 +23,11 @@ def has_values(tensor: Tensor) -> bool:
         return False
     unwrapped = torch.func.debug_unwrap(tensor, recurse=False)
     return unwrapped is tensor and type(tensor) in (Tensor, torch.nn.Parameter)
+
+
+def may_have_gradient(tensor: Tensor) -> bool:
+    """In either direction, or under a transform that hides it."""
+    return not has_values(tensor) or tensor.requires_grad or unpack_dual(tensor).tangent is not None
 
 
 def tile_bytes(tensor: Tensor) -> int:

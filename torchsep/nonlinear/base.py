@@ -14,7 +14,7 @@ from torchsep.core.schedule import Layer, Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, restore
-from torchsep.linalg.devices import is_host
+from torchsep.linalg.devices import is_host, may_have_gradient
 from torchsep.linalg.sparse.solvers import Sparse
 from torchsep.nonlinear import minimum, modes
 from torchsep.nonlinear.arguments import Bounds, Call, Options, read_call
@@ -23,7 +23,6 @@ from torchsep.nonlinear.errors import DenseErrors, SparseErrors
 from torchsep.nonlinear.linearisation import Linearisation, linearise
 from torchsep.nonlinear.losses import LOSSES, Loss
 from torchsep.nonlinear.model import Function
-from torchsep.nonlinear.model_arguments import may_have_gradient
 from torchsep.nonlinear.problem import Problem
 from torchsep.nonlinear.solution import LeastSquaresSolution
 from torchsep.nonlinear.state import Point, Proposal, State

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from torchsep.core import checks
 from torchsep.core.batch import choose, flatten_batch, take
 from torchsep.core.tensors import TensorLike, as_tensor
-from torchsep.linalg.devices import has_values
+from torchsep.linalg.devices import may_have_gradient
 from torchsep.linalg.weights import read_weights
 from torchsep.nonlinear import jacobians
 from torchsep.nonlinear.differences import repaired
@@ -46,10 +45,6 @@ def is_array(part: Any) -> bool:
     if isinstance(part, list):
         return bool(part) and isinstance(part[0], int | float | complex | list)
     return isinstance(part, Tensor) or (hasattr(part, "__array__") and not np.isscalar(part))
-
-
-def may_have_gradient(tensor: Tensor) -> bool:
-    return not has_values(tensor) or tensor.requires_grad or unpack_dual(tensor).tangent is not None
 
 
 def read_model(request: Request, params: Tensor, jacobian: Function | None) -> tuple[Model, bool]:
