@@ -8,10 +8,8 @@ Without a file, it makes up a drive through a grid of streets.
 import argparse
 import time
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
-from scipy.spatial.transform import Rotation
 
 import torchsep as ts
 
@@ -82,15 +80,16 @@ def from_the_start(graph):
     The turns that remain are small, so the errors are more nearly linear in them. This gives the
     start, each edge's move and the quaternion of its gap in rotation, and its information.
     """
-    facing = Rotation.from_rotvec(graph.poses[:, 3:].numpy())
-    here, there = (facing[ends] for ends in graph.edges.T.numpy())
-    move, turn = np.split(graph.measured.numpy(), 2, 1)
-    expected = here * Rotation.from_rotvec(turn)
-    gap = np.roll((there * expected.inv()).as_quat(), 1, 1)
-    frame = np.zeros(graph.information.shape)
-    frame[:, :3, :3] = frame[:, 3:, 3:] = expected.as_matrix()
-    information = frame @ graph.information.numpy() @ frame.transpose(0, 2, 1)
-    return graph.poses * (torch.arange(6) < 3), (here.apply(move), gap), information
+    # These undo the rotations at which an edge's two poses start.
+    here, there = (quaternion(*-graph.poses[ends, 3:].T) for ends in graph.edges.T)
+    expected = between(here, quaternion(*graph.measured[:, 3:].T))
+    gap = between(there, (expected[0], *(-part for part in expected[1:])))
+    move = unrotated(here, graph.measured[:, :3].T)
+    axes = torch.stack(unrotated(expected, torch.eye(3).double()[..., None])).permute(2, 1, 0)
+    frame = torch.zeros_like(graph.information)
+    frame[:, :3, :3] = frame[:, 3:, 3:] = axes
+    data = torch.stack(move, 1), torch.stack(gap, 1)
+    return graph.poses * (torch.arange(6) < 3), data, frame @ graph.information @ frame.mT
 
 
 def optimise(graph, **options):

@@ -199,6 +199,22 @@ def test_complex_residuals_and_a_parameter_that_is_read_twice():
     torch.testing.assert_close(fit.value, truth)
 
 
+@pytest.mark.parametrize("unit", [1e-170, 1e170])
+def test_a_column_whose_squares_are_out_of_range_is_fitted(unit):
+    t, index = torch.linspace(0, 1, 9).double(), torch.tensor([[0, 1]]).expand(9, 2)
+    terms = ts.Terms(lambda p, t: (p[0] + unit * p[1] * t - 2 - 3 * t)[None], index, t)
+    found = LM()(terms, torch.zeros(2).double())
+    assert found.tolist() == pytest.approx([2, 3 / unit], rel=1e-7, abs=0)
+
+
+def test_many_parameters_stop_at_a_slight_fall_unless_told_otherwise():
+    graph = city(1700)[0]
+    default, further = optimise(graph), optimise(graph, tol=1e-9)
+    assert default.converged
+    assert default.iterations < further.iterations
+    assert float(default.cost) == pytest.approx(float(further.cost), rel=2e-8)
+
+
 def test_a_detached_term_is_reported():
     terms = ts.Terms(lambda p, y: p[0] + p[1].detach() - y, [[0, 2], [1, 2], [0, 1]], [1.0, 2, 4])
     assert LM().solve(terms, [0.5, 0.5, 0.5]).status == ts.Status.DEGENERATE

@@ -36,6 +36,8 @@ _LIVE_JACOBIANS = 4
 _PATIENCE = 4
 # The share of the residuals that a step could remove, above which terms have never converged.
 _SETTLED_TERMS = 1e-5
+# With this many parameters, terms have converged once a step would lower the cost by this share.
+_MANY_PARAMETERS, _SLIGHT_FALL = 5000, 1e-8
 
 
 class LeastSquaresSolver(Solver[Problem, State]):
@@ -200,6 +202,8 @@ class LeastSquaresSolver(Solver[Problem, State]):
             # Among many parameters, some would go on moving long after the cost shows no change.
             visible = reducible.square() > 2 * linear.cost_rounding()
             settled |= ~visible & (reducible <= _SETTLED_TERMS * linear.length)
+            if state.params.shape[1] >= _MANY_PARAMETERS:
+                settled |= reducible <= _SLIGHT_FALL**0.5 * linear.length
         floor = torch.zeros_like(error).masked_fill_(settled > far, torch.inf)
         status = self._verdict(error, 1e-5, 1e-8, floor)
         if problem.rules_out(state.idle):

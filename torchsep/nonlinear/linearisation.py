@@ -9,6 +9,7 @@ from torchsep.core import safe
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import triangular
 from torchsep.linalg.reduced import Normal, Reduced, Triangle
+from torchsep.linalg.sparse.matrix import BlockMatrix
 from torchsep.linalg.sparse.solvers import Sparse
 from torchsep.nonlinear.model import Model
 from torchsep.nonlinear.problem import Problem
@@ -138,9 +139,19 @@ def _by_normal_equations(problem: Problem, model: Model, params: Tensor) -> Line
     )
 
 
+def _column_norms(problem: Problem, jacobian: BlockMatrix) -> Tensor:
+    """Without the guard against overflow and underflow, where a look shows that none is needed."""
+    if problem.alone:
+        energies, held = jacobian.column_energies(), problem.held()
+        in_range = (energies > torch.finfo(energies.dtype).tiny ** 0.5) & energies.isfinite()
+        if (in_range if held is None else in_range | held).all():
+            return energies.sqrt()
+    return jacobian.column_norms()
+
+
 def _of_terms(problem: Problem, model: TermsModel, params: Tensor, solved: bool) -> Linearisation:
     unit, cost, jacobian, residuals = model.linearise(params, problem.held())
-    norms, solver = jacobian.column_norms(), model.solver
+    norms, solver = _column_norms(problem, jacobian), model.solver
     slope = jacobian.to(solver.dtype).adjoint(r.to(solver.dtype) for r in residuals).to(params)
     free, gains = _free(problem, params, slope), _gains(norms, unit)
     factors = free * (norms > 0) / torch.where(norms > 0, norms, 1.0)

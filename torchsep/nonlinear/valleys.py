@@ -48,7 +48,8 @@ def watched(
 
     # After a refusal, the damping jumps to the least that would have shortened the step.
     move = linear.scaled(target - state.params)
-    felt = safe.divide(linear.system.curvature(move), safe.energy(damping * move)[:, 0]) / 4
+    curvature = -2 * (predicted + safe.inner(linear.system.gradient(), move)[:, 0])
+    felt = safe.divide(curvature, safe.energy(damping * move)[:, 0]) / 4
     raised = control * felt.nan_to_num(0).clamp(2, epsilon(control) ** -2)
     after = torch.where(taken, proposal.control, torch.maximum(proposal.control, raised))
     # Where momentum has overshot, it starts again, and the damping is not to blame.

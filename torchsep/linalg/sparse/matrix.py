@@ -63,12 +63,14 @@ class BlockMatrix(NamedTuple):
         pairs = zip(self.blocks, self.pattern.gather(factors), strict=True)
         return self._replace(blocks=tuple(block * each[..., None] for block, each in pairs))
 
+    def column_energies(self) -> Tensor:
+        return self.pattern.totals([safe.energy(block)[..., 0] for block in self.blocks])
+
     def column_norms(self) -> Tensor:
         # The squares of a small column would vanish, and its parameter would never move.
         peak = self.pattern.peaks([block.detach().abs().amax(3) for block in self.blocks])
         peak = safe.power_of_two(peak)
-        energies = [safe.energy(block)[..., 0] for block in self.scaled(1 / peak).blocks]
-        return peak * safe.sqrt(self.pattern.totals(energies))
+        return peak * safe.sqrt(self.scaled(1 / peak).column_energies())
 
     def to(self, dtype: torch.dtype) -> "BlockMatrix":
         return self._replace(blocks=tuple(block.to(dtype) for block in self.blocks))
