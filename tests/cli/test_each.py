@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -112,7 +113,10 @@ def test_two_processes_share_the_files_and_outlive_a_bad_one(sources, launcher):
         printed = "".join(process.communicate(timeout=240)[0] for process in processes)
     finally:
         for process in processes:
-            process.terminate()
+            process.terminate()  # torchrun then stops its own
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(10)
+            process.kill()
     assert all(process.returncode for process in processes)
     assert "2 of 4 files failed: bad.npy, worse.npy" in printed
     assert printed.count("Wrote") == 2

@@ -4,6 +4,7 @@ import os
 import traceback
 import warnings
 from argparse import Namespace
+from itertools import compress
 from pathlib import Path
 
 from torchsep.cli import about, say, say_error
@@ -23,9 +24,9 @@ def separate_each(folder: Path, options: Namespace, class_name: str | None) -> N
         options.device = processes.device(options.device)
         check_options(options, class_name)
         own = names[processes.rank :: processes.size]
-        failed = [name for name in own if not _attempt(name, folder, options, class_name)]
+        lost = {name for name in own if not _attempt(name, folder, options, class_name)}
         # torchrun stops all processes as soon as one fails, so none leaves before the last is done.
-        failed = processes.joined(failed)
+        failed = list(compress(names, processes.in_any([name in lost for name in names])))
     if failed:
         listed = ", ".join(failed[:_NAMED_FAILURES]) + ", ..." * (len(failed) > _NAMED_FAILURES)
         raise ValueError(f"{len(failed)} of {len(names)} files failed: {listed}")

@@ -4,8 +4,9 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from datetime import timedelta
-from typing import NamedTuple
+from typing import Any
 
 import torch
 
@@ -13,23 +14,29 @@ import torch
 _PATIENCE = timedelta(days=30)
 
 
-class Team(NamedTuple):
+@dataclass
+class Team:
     rank: int = 0
     local_rank: int = 0
     size: int = 1
+    _exchange: object = field(default=None, init=False)
 
     def device(self, name: str) -> str:
         """With "cuda", the processes of a machine take turns at the GPUs that they see."""
         count = torch.cuda.device_count() if name == "cuda" and self.size > 1 else 0
         return f"cuda:{self.local_rank % count}" if count else name
 
-    def joined(self, own: list[str]) -> list[str]:
-        """The lists of all processes, once all have given theirs."""
+    def in_any(self, flags: list[bool]) -> list[bool]:
+        """Which flags are set in any process, once all have given theirs."""
         if self.size == 1:
-            return own
-        parts: list[list[str]] = [[] for _ in range(self.size)]
-        torch.distributed.all_gather_object(parts, own)
-        return [name for part in parts for name in part]
+            return flags
+        counts = torch.tensor(flags, dtype=torch.int32)
+        exchange: Any = torch.distributed.all_reduce(counts, async_op=True)
+        exchange.wait()
+        # It must outlive the group. If Gloo's thread were the one to free its tensors, it would
+        # wait for the interpreter's lock, which torch 2.7 holds while it waits for that thread.
+        self._exchange = exchange
+        return counts.bool().tolist()
 
 
 @contextmanager
@@ -41,12 +48,13 @@ def team() -> Iterator[Team]:
     from lightning.fabric.strategies import DDPStrategy
 
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
-    # The processes exchange only names, so they meet on the CPU whatever they compute on.
+    # The processes exchange only flags, so they meet on the CPU whatever they compute on.
     strategy = DDPStrategy(process_group_backend="gloo", timeout=_PATIENCE)
     fabric = Fabric(accelerator="cpu", strategy=strategy, num_nodes=shape[0], devices=shape[1])
     fabric.launch()
+    members = Team(fabric.global_rank, fabric.local_rank, fabric.world_size)
     try:
-        yield Team(fabric.global_rank, fabric.local_rank, fabric.world_size)
+        yield members
     finally:
         torch.distributed.destroy_process_group()
 
