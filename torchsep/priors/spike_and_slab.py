@@ -85,8 +85,8 @@ def _gaussian_spike(seen: Tensor, noise: Tensor, prior: Tensor, log_odds: Tensor
     gain = prior / total
     mean = gain * seen
     bias = torch.add(log_odds + half * noise.log(), total.log(), alpha=-half)
-    fit = (mean.conj() * seen).real
-    return Posterior(torch.addcmul(bias, fit, half / noise), mean, gain * noise)
+    # Not addcmul, which a CPU does not vectorise when two of its terms are one number per row.
+    return Posterior((mean.conj() * seen).real * (half / noise) + bias, mean, gain * noise)
 
 
 def _half_gaussian_spike(seen: Tensor, noise: Tensor, prior: Tensor, log_odds: Tensor) -> Posterior:

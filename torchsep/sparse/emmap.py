@@ -228,7 +228,7 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
             # The last gates take long to close, though their sources hardly stand out of the noise.
             count, share = _occupancy(state.gates, problem.white.A)
             error = count * self._noise(problem, state.residual, share)[0] / share
-            small = (change <= negligible_change(error, state.sources))[:, 0]
+            small = (change <= negligible_change(error, safe.energy(state.sources)))[:, 0]
             settled = small & (unrest < 0.5) & (state.steps >= _NEARLY_RAMPED)
             waiting.masked_fill_(settled, Status.CONVERGED)
         return torch.where(

@@ -110,10 +110,10 @@ class IterativeSpikySolver(SpikySolver[Problem, State]):
         )
 
 
-def negligible_change(error: Tensor, sources: Tensor) -> Tensor:
-    """The relative change that hardly matters to sources with this sum of squared errors."""
+def negligible_change(error: Tensor, energy: Tensor) -> Tensor:
+    """The relative change that hardly matters to sources with this energy and squared error."""
     # A large error may only mean that the iteration has far to go.
-    return _NEGLIGIBLE * safe.divide(error, safe.energy(sources)).sqrt().clamp(max=0.025)
+    return _NEGLIGIBLE * safe.divide(error, energy).sqrt().clamp(max=0.025)
 
 
 def variance(std: float | None, unit: Tensor) -> Tensor | None:

@@ -16,7 +16,7 @@ from torchsep.linalg.dense import Spectrum
 from torchsep.linalg.maps import LinearMap
 from torchsep.priors import calls
 from torchsep.priors.spike_and_slab import SpikeAndSlab, posterior
-from torchsep.sparse.base import System, crowding, relative_change, sparse_part, zero_sources
+from torchsep.sparse.base import System, crowding, sparse_part, zero_sources
 from torchsep.sparse.posterior import VAMPSolution
 from torchsep.sparse.spiky import Given, IterativeSpikySolver, negligible_change
 
@@ -44,6 +44,8 @@ class _State(NamedTuple):
     source_variance: Tensor
     damping: Tensor  # a factor on the option of that name, which falls when the iteration swings
     move: Tensor
+    moved: Tensor  # the energy of the move
+    energy: Tensor  # of the sources
     residual: Tensor  # of the message
     best: Tensor  # the sources that have fitted the data best, kept in the classical way
     least_misfit: Tensor
@@ -152,9 +154,8 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         noise = problem.given.noise_variance
         noise = 0.01 * power if noise is None else noise
         best = (zeros, safe.energy(problem.x.detach()), zeros.real, zeros.real)
-        return _State(
-            zeros, power, zeros, power, noise, activity, source, one, zeros, problem.x, *best
-        )
+        variances, still = (power, noise, activity, source), (zeros, 0 * one, 0 * one)
+        return _State(zeros, power, zeros, *variances, one, *still, problem.x, *best)
 
     def _warm_start(self, problem: _Problem, state: _State, sources: Tensor) -> _State:
         message = sources * problem.norms
@@ -176,11 +177,11 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         residual = state.residual
         noise = self._noise(problem, state, residual).clamp(min=least)
         shift = layer["noise"] * noise / state.message_variance
-        inverse = 1 / (eigenvalues + shift)
+        inverse = (eigenvalues + shift).reciprocal_()
         resolved = safe.inner(eigenvalues, inverse) + least
         unresolved = shift * inverse.sum(1, keepdim=True) + (A.columns - A.rows)
         innovation = problem.spectrum.solve(residual, shift) * (A.columns / resolved)
-        seen = state.message + A.adjoint(innovation)
+        seen = A.adjoint(innovation).add_(state.message)
         seen_variance = layer["variance"] * (state.message_variance * unresolved / resolved + least)
 
         denoise = self._spike_and_slab if self._favours_zero else self._any_denoiser
@@ -188,7 +189,7 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
 
         slope = (layer["correction"] * denoised.uncertainty / seen_variance).clamp(1e-6, 0.95)
         move = denoised.sources - state.sources
-        swinging = safe.inner(move, state.move).detach() < -0.5 * safe.energy(state.move.detach())
+        swinging = safe.inner(move.detach(), state.move.detach()) < -0.5 * state.moved
         factor = torch.where(swinging, 0.7 * state.damping, 1.05 * state.damping).clamp(0.1, 1)
         damping = layer["damping"] * factor
         message = torch.lerp(seen, denoised.sources, (1 / (1 - slope)).to(seen.dtype))
@@ -197,12 +198,12 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         new_residual = problem.x - A.apply(message)
         if not self._fixed:
             # The message is a blend of the sources, so its residual gives theirs without a product.
-            of_seen = (residual - eigenvalues * innovation).detach()
-            undamped = (residual + (new_residual - residual) / damping).detach()
-            misfit = safe.energy(of_seen + (1 - slope.detach()) * (undamped - of_seen))
+            with torch.no_grad():
+                left = torch.lerp(residual, new_residual, ((1 - slope) / damping).to(seen.dtype))
+                misfit = safe.energy(left.addcmul_(eigenvalues * innovation, slope, value=-1))
             better = misfit < state.least_misfit
             denoised = denoised._replace(
-                best=torch.where(better, denoised.sources, state.best),
+                best=torch.lerp(state.best, denoised.sources, better.to(seen.dtype)),
                 least_misfit=torch.where(better, misfit, state.least_misfit),
             )
         return denoised._replace(
@@ -212,6 +213,7 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
             noise_variance=noise,
             damping=factor,
             move=move,
+            moved=safe.energy(move.detach()),
         )
 
     def _spike_and_slab(
@@ -226,9 +228,10 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         active = log_odds.sigmoid()
         sources, expected = active * mean, active.sum(1, keepdim=True)
         # Term by term: the difference of two moments would cancel when the noise is small.
-        spread = torch.addcmul(((mean - sources).conj() * sources).real, active, variance)
+        spread = ((mean - sources).conj() * sources).real.addcmul_(active, variance)
         state = state._replace(
             sources=sources,
+            energy=safe.energy(sources),
             uncertainty=spread.mean(1, keepdim=True),
             variance=spread,
             active=active,
@@ -237,7 +240,7 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
             state = state._replace(activity=(expected + 0.5) / (count + 1))
         if self.source_std is None:
             if sizes.shape[1] == 1:
-                power = (count * state.uncertainty + safe.energy(sources)) / sizes
+                power = (count * state.uncertainty + state.energy) / sizes
             else:
                 power = safe.inner(spread + safe.squared(sources), 1 / sizes)
             state = state._replace(source_variance=(power + state.source_variance) / (expected + 1))
@@ -253,6 +256,7 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
             variance = seen_variance * calls.divergence(*arguments, sources)
         return state._replace(
             sources=sources,
+            energy=safe.energy(sources),
             uncertainty=variance.mean(1, keepdim=True),
             variance=variance.expand_as(sources),
         )
@@ -263,20 +267,21 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         A given level is a floor: what the message's variance fails to explain counts as noise.
         """
         system, given = problem.system, problem.given.noise_variance
-        power, noise = safe.squared(residual), state.noise_variance
+        noise = state.noise_variance
         signal = state.message_variance * problem.spectrum.eigenvalues
         spare = system.observations - system.A.rows
         for _ in range(_NOISE_STEPS):
             share = noise / (signal + noise)
-            explained = safe.inner(power, share.square()) + system.outside
+            explained = safe.energy(residual * share) + system.outside
             noise = torch.maximum(explained / (share.sum(1, keepdim=True) + spare), 0.3 * noise)
         return noise if given is None else torch.maximum(noise, given)
 
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
-        error = relative_change(state.move, state.sources) / (self.damping * previous.damping)
+        change = safe.divide(state.moved, torch.maximum(state.energy, state.moved)).sqrt()
+        error = change / (self.damping * previous.damping)
         floor: Tensor | float = 8 * epsilon(error)
         if self.tol is None:
-            floor = negligible_change(state.uncertainty * state.sources.shape[1], state.sources)
+            floor = negligible_change(state.uncertainty * state.sources.shape[1], state.energy)
         status = self._verdict(error, 1e-5, 1e-8, floor)
         if self.noise_std and (given := problem.given.noise_variance) is not None:
             wrong = (state.noise_variance > _UNEXPLAINED * given + epsilon(given))[:, 0]
