@@ -2,9 +2,9 @@
 # Keep the operators, ratios and noise levels that you need; fewer of them train faster.
 model:
   solver: PlugAndPlay
-  layers: 10
+  layers: 8
   options:
-    annealing: 0.85
+    annealing: 0.82
     prior: {class: PictureNet, options: {width: 32}}
   share_prior: false
   average: decibels

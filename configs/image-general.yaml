@@ -2,9 +2,9 @@
 # It trains on synthetic shapes and on the free photographs that come with scikit-image.
 model:
   solver: PlugAndPlay
-  layers: 10
+  layers: 8
   options:
-    annealing: 0.85
+    annealing: 0.82
     prior: {class: PictureNet, options: {width: 32}}
   share_prior: false
   average: decibels
@@ -23,6 +23,6 @@ data:
     evaluation_batches: 32
 trainer:
   accelerator: auto
-  max_epochs: 32
+  max_epochs: 40
   gradient_clip_val: 1.0
   default_root_dir: runs/image-general

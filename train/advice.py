@@ -12,7 +12,7 @@ ADVICE = {
     ),
     "image-general": (
         "Use it for photographs and scans, through any known linear operator. It cannot use more "
-        "than its ten steps, so where the data nearly determine a very clean image, try "
+        "than its eight steps, so where the data nearly determine a very clean image, try "
         "`PlugAndPlay()` too."
     ),
     "unmix-spectra": (
