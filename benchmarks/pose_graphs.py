@@ -36,9 +36,12 @@ def for_gtsam(graph):
 
 
 def compare(name, graph, repeats):
-    seconds, fit = timed(lambda: optimise(graph), repeats, warm_up=repeats > 1)
+    # They take turns, so that a change in the machine's speed hits both alike.
+    calls = lambda: optimise(graph), for_gtsam(graph)
+    rounds = [[timed(call, 1, warm_up=repeats > 1) for call in calls] for _ in range(repeats)]
+    (_, fit), (_, cost) = rounds[-1]
     assert fit.converged
-    theirs, cost = timed(for_gtsam(graph), repeats, warm_up=repeats > 1)
+    seconds, theirs = np.median([[time for time, _ in pair] for pair in rounds], 0).tolist()
     costs = f"{2 * fit.cost:,.2f}", f"{cost:,.2f}"
     return [name, f"{len(graph.poses):,}", *costs, int(fit.iterations), seconds, theirs]
 
@@ -50,7 +53,7 @@ def solve_city(count):
 def run():
     folder = data_dir()
     graphs = {name: read_g2o(folder / f"graphs/{name}.g2o") for name in FILES} if folder else {}
-    rows = [compare(name, graph, 5) for name, graph in graphs.items()]
+    rows = [compare(name, graph, 9) for name, graph in graphs.items()]
     rows += [compare("streets", city(count)[0], 1) for count in (10_000, 50_000)]
     header = ["Graph", "Poses", "Sum of squares", "GTSAM's", "Steps", "Seconds", "GTSAM's"]
     table("Pose graphs, float64", header, rows)

@@ -48,30 +48,31 @@ def spatial_edge(poses, move, gap):
 
 
 def length(x, y, z):
-    return (x * x + y * y + z * z + 1e-30).sqrt()
+    return (x**2 + y**2 + z**2 + 1e-30).sqrt()
 
 
 def quaternion(x, y, z):
     angle = length(x, y, z)
-    scale = (angle / 2).sin() / angle
-    return (angle / 2).cos(), scale * x, scale * y, scale * z
+    half = 0.5 * angle
+    scale = half.sin() / angle
+    return half.cos(), scale * x, scale * y, scale * z
 
 
 def cross(u, v):
-    return [u[i - 2] * v[i - 1] - u[i - 1] * v[i - 2] for i in range(3)]
+    return [(u[i - 2] * v[i - 1]).addcmul(u[i - 1], v[i - 2], value=-1) for i in range(3)]
 
 
 def between(first, second):
     """The rotation that leads from one to the other."""
     (a, *u), (b, *v) = first, second
-    axis = [a * v[i] + twist - b * u[i] for i, twist in enumerate(cross(v, u))]
+    axis = [(a * v[i] + twist).addcmul(b, u[i], value=-1) for i, twist in enumerate(cross(v, u))]
     return a * b + u[0] * v[0] + u[1] * v[1] + u[2] * v[2], *axis
 
 
 def unrotated(rotation, vector):
     real, *axis = rotation
-    twist = [2 * part for part in cross(vector, axis)]
-    return [vector[i] + real * twist[i] + part for i, part in enumerate(cross(twist, axis))]
+    twist = cross(vector, axis)
+    return [vector[i] + 2 * (real * twist[i] + part) for i, part in enumerate(cross(twist, axis))]
 
 
 def from_the_start(graph):
