@@ -72,3 +72,13 @@ def test_conjugate_gradients_reach_the_factorisations_answer(noise, activity, mo
     exact = ts.IRLS(1.0, noise_std=noise)(x, A)
     assert (quick - exact).norm() < 0.05 * (exact - sources).norm()
     assert torch.equal(quick, exact) == (noise < 1e-3)  # too little noise for them
+
+
+@pytest.mark.parametrize("p", [0.7, 0.9, 1.0])
+def test_stopping_them_early_in_float32_costs_no_accuracy(p):
+    A = gaussian_matrix(120, 280, torch.float32)
+    sources = torch.randn(8, 280) * (torch.rand(8, 280) < 0.1)
+    x = sources @ A.T + 0.01 * torch.randn(8, 120)
+    early, late = (ts.IRLS(p, noise_std=0.01, tol=tol).solve(x, A) for tol in (None, 1e-5))
+    assert (early.iterations < late.iterations).all()
+    assert (early.value - sources).norm() < 1.02 * (late.value - sources).norm()

@@ -245,7 +245,9 @@ class IRLS(SparseSolver[_Problem, _State]):
             if problem.noise_variance is not None:
                 reference = reference + 1e3 * problem.noise_variance.sqrt()
             error = torch.maximum(error, 16 * state.smoothing / reference.clamp(min=1))
-        status = self._verdict(error, 5e-5, 1e-7, floor=16 * epsilon(error))
+        # With the noise that conjugate gradients need, the last steps change nothing that matters.
+        single = 3e-4 if problem.iterative and not self.implicit else 5e-5
+        status = self._verdict(error, single, 1e-7, floor=16 * epsilon(error))
         return status.masked_fill((state.guard > previous.guard)[:, 0], RUNNING)
 
     def _status_at_start(self, problem: _Problem, state: _State) -> Tensor | None:
