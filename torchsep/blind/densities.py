@@ -69,10 +69,10 @@ class Modulus(NamedTuple):
 
     def scores(self, u: Tensor, wanted: Wanted = EVERYTHING) -> Scores:
         shifted, curvature, rows = u.abs().add_(self.smoothing), None, wanted.flat_rows
-        slope = self._where_flat(u, lambda v: v * v * v, u / shifted, rows)
+        slope = self._where_flat(u, lambda v: v**3, u / shifted, rows)
         if wanted.curvature:
             bend = ((self.smoothing * (1 - self.secant)) / shifted).add_(self.secant)
-            curvature = self._where_flat(u, lambda v: 3 * v * v, bend / shifted, rows)
+            curvature = self._where_flat(u, lambda v: 3 * v**2, bend / shifted, rows)
         cost = self._cost(u, shifted, rows) if wanted.cost else self.flat * torch.nan
         return Scores(cost, slope, curvature)
 

@@ -247,8 +247,11 @@ def least_squares_start(system: System) -> Tensor:
 
 def relative_change(move: Tensor, sources: Tensor) -> Tensor:
     """`|move| / |sources|` per item, at most 1; shape `(batch, 1)`."""
-    moved, size = safe.energy(move), safe.energy(sources)
-    return safe.divide(moved, torch.maximum(size, moved)).sqrt()
+    return change_by_energies(safe.energy(move), safe.energy(sources))
+
+
+def change_by_energies(moved: Tensor, energy: Tensor) -> Tensor:
+    return safe.divide(moved, torch.maximum(energy, moved)).sqrt()
 
 
 def crowding(sources: Tensor, system: System) -> list[Scalar]:

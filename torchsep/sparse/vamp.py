@@ -16,7 +16,7 @@ from torchsep.linalg.dense import Spectrum
 from torchsep.linalg.maps import LinearMap
 from torchsep.priors import calls
 from torchsep.priors.spike_and_slab import SpikeAndSlab, posterior
-from torchsep.sparse.base import System, crowding, sparse_part, zero_sources
+from torchsep.sparse.base import System, change_by_energies, crowding, sparse_part, zero_sources
 from torchsep.sparse.posterior import VAMPSolution
 from torchsep.sparse.spiky import Given, IterativeSpikySolver, negligible_change
 
@@ -277,8 +277,7 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         return noise if given is None else torch.maximum(noise, given)
 
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
-        change = safe.divide(state.moved, torch.maximum(state.energy, state.moved)).sqrt()
-        error = change / (self.damping * previous.damping)
+        error = change_by_energies(state.moved, state.energy) / (self.damping * previous.damping)
         floor: Tensor | float = 8 * epsilon(error)
         if self.tol is None:
             floor = negligible_change(state.uncertainty * state.sources.shape[1], state.energy)

@@ -42,7 +42,10 @@ def independent_variables(upper: Any) -> Variables | None:
     # Sums of random 64-bit numbers are equal for equal neighbours, and for no others.
     marks = np.random.default_rng(0).integers(2**64, size=upper.shape[0], dtype=np.uint64)
     _, leaders, variable, sizes = np.unique(
-        np.add.reduceat(marks[rows], starts[:-1]), True, True, True
+        np.add.reduceat(marks[rows], starts[:-1]),
+        return_index=True,
+        return_inverse=True,
+        return_counts=True,
     )
     size, lengths = np.bincount(sizes, sizes).argmax(), np.diff(starts)
     leaders = np.sort(leaders[(sizes == size) & (lengths[leaders] > size)])
