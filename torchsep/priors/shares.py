@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks
-from torchsep.linalg.devices import tile_bytes
 
 _REMEMBERED = 2
 # The biases count in tenths, which is about the size of a share.
@@ -40,10 +39,8 @@ class ShareNet(nn.Module):
         constant = noisy.new_full((), _UNIT).expand_as(noisy)
         seen = torch.stack([noisy, positive, noise_std.expand_as(noisy), *last, constant])
         weights = torch.cat([self.hidden.weight, self.hidden.bias[:, None]], 1)
-        count = tile_bytes(seen) // (self.width * seen.element_size())
-        tiles = seen.flatten(1).split(noisy.numel() if torch.compiler.is_compiling() else count, 1)
-        written = [self.write.weight @ (weights @ tile).relu_() for tile in tiles]
-        change, *kept = torch.cat(written, 1).view(-1, *noisy.shape)
+        hidden = (weights @ seen.flatten(1)).relu_()
+        change, *kept = (self.write.weight @ hidden).view(-1, *noisy.shape)
         estimate = positive + change
         return estimate if memory is None else (estimate, (noisy, estimate, *kept))
 
