@@ -1,6 +1,7 @@
 """The manual's pictures of its own examples. Copy them from `benchmarks/results` to `docs`."""
 
 import contextlib
+import io
 import re
 import tempfile
 from pathlib import Path
@@ -19,7 +20,8 @@ def first_example(page):
     """The names that the first snippet of a page defines."""
     torch.manual_seed(0)
     snippet, names = re.search(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL), {}
-    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+    quietly = contextlib.redirect_stdout(io.StringIO())
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch), quietly:
         exec(snippet[1], names)
     return names
 
