@@ -2,7 +2,7 @@
 # Give it a library of shape (bands, spectra): --data.dictionary FILE
 model:
   solver: SUnSAL
-  layers: 18
+  layers: 14
   options:
     rank: 80
     prior: {class: ShareNet, options: {width: 14}}
