@@ -1,5 +1,7 @@
 """The card of the network for large spectral libraries."""
 
+from functools import partial
+
 import torch
 
 import torchsep as ts
@@ -38,13 +40,12 @@ def card(name, net):
     }
     x, matrix = mixtures(library, 1000, 5, 40)[0].float(), library.float()
     with torch.no_grad():
+        # They take turns, so that a change in the machine's speed hits all alike.
+        calls = [partial(solver.solve, x, matrix) for solver in solvers.values()]
+        seconds = torch.tensor([[timed(call, 1)[0] for call in calls] for _ in range(9)])
         rows = [
-            [
-                label,
-                *(score(solver, library, 5, snr) for snr in SNRS),
-                f"{1000 * timed(lambda s=solver: s.solve(x, matrix))[0]:.0f}",
-            ]
-            for label, solver in solvers.items()
+            [label, *(score(solver, library, 5, snr) for snr in SNRS), f"{1000 * time:.0f}"]
+            for (label, solver), time in zip(solvers.items(), seconds.median(0).values, strict=True)
         ]
     torch.manual_seed(0)
     others = {
