@@ -36,6 +36,12 @@ def timed(function, repeats=3, warm_up=True):
     return statistics.median(seconds), result
 
 
+def in_turns(functions, rounds, warm_up=True):
+    """As `timed` for each function. They take turns, so that a change in speed hits all alike."""
+    runs = [[timed(function, 1, warm_up) for function in functions] for _ in range(rounds)]
+    return [(statistics.median(t for t, _ in own), own[-1][1]) for own in zip(*runs, strict=True)]
+
+
 def peak_megabytes(function, *arguments):
     """The peak memory of a module-level function above the imports, in a new process (Linux)."""
     return in_new_process(_measure_peak, function, arguments)

@@ -3,7 +3,7 @@
 import gtsam
 import numpy as np
 
-from benchmarks.harness import data_dir, peak_megabytes, table, timed
+from benchmarks.harness import data_dir, in_turns, peak_megabytes, table
 from examples.graphs import city, read_g2o
 from examples.pose_graph import optimise
 
@@ -36,12 +36,9 @@ def for_gtsam(graph):
 
 
 def compare(name, graph, repeats):
-    # They take turns, so that a change in the machine's speed hits both alike.
     calls = lambda: optimise(graph), for_gtsam(graph)
-    rounds = [[timed(call, 1, warm_up=repeats > 1) for call in calls] for _ in range(repeats)]
-    (_, fit), (_, cost) = rounds[-1]
+    (seconds, fit), (theirs, cost) = in_turns(calls, repeats, warm_up=repeats > 1)
     assert fit.converged
-    seconds, theirs = np.median([[time for time, _ in pair] for pair in rounds], 0).tolist()
     costs = f"{2 * fit.cost:,.2f}", f"{cost:,.2f}"
     return [name, f"{len(graph.poses):,}", *costs, int(fit.iterations), seconds, theirs]
 

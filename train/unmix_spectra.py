@@ -5,7 +5,7 @@ from functools import partial
 import torch
 
 import torchsep as ts
-from benchmarks.harness import timed
+from benchmarks.harness import in_turns
 from benchmarks.spectra_problems import USGS_HALF, jasper, mixtures, signal_to_error, usgs
 from train import baseline, markdown
 from train.scoring import Scorer, batches, classical, data_folder
@@ -40,12 +40,10 @@ def card(name, net):
     }
     x, matrix = mixtures(library, 1000, 5, 40)[0].float(), library.float()
     with torch.no_grad():
-        # They take turns, so that a change in the machine's speed hits all alike.
-        calls = [partial(solver.solve, x, matrix) for solver in solvers.values()]
-        seconds = torch.tensor([[timed(call, 1)[0] for call in calls] for _ in range(9)])
+        timings = in_turns([partial(solver.solve, x, matrix) for solver in solvers.values()], 9)
         rows = [
             [label, *(score(solver, library, 5, snr) for snr in SNRS), f"{1000 * time:.0f}"]
-            for (label, solver), time in zip(solvers.items(), seconds.median(0).values, strict=True)
+            for (label, solver), (time, _) in zip(solvers.items(), timings, strict=True)
         ]
     torch.manual_seed(0)
     others = {

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchsep.blind.solution import ICASolution
 from torchsep.core import checks, loop, safe
-from torchsep.core.batch import tree_map
 from torchsep.core.schedule import Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import Solver
@@ -74,7 +73,7 @@ class ICASolver(Solver[Whitened, State]):
             with torch.inference_mode() if quick else nullcontext():
                 run = self._iterate(self._prepare(flat), x.shape[:-2], x.device, precision, history)
             if quick:
-                run = tree_map(lambda part: None if part is None else part.clone(), run)
+                run = loop.cloned(run)
         if failed is not None:
             run = loop.with_failures(run, failed.reshape(x.shape[:-2]))
         value, *maps = run.outputs

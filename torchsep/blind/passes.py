@@ -73,9 +73,9 @@ def least_fall(z: Tensor) -> float:
 
 def flat_rows(*densities: Density) -> Tensor | None:
     """The flat components, if they are the same in all items and models. It reads values."""
-    if not isinstance(densities[0], Modulus):
+    if not (kinds := [density.flat for density in densities if isinstance(density, Modulus)]):
         return None
-    flat = torch.cat([density[1] for density in densities])  # type: ignore[misc]
+    flat = torch.cat(kinds)
     return flat[0, :, 0].nonzero()[:, 0] if torch.equal(flat[1:], flat[:-1]) else None
 
 

@@ -275,7 +275,7 @@ class RelativeNewtonICA(ICASolver[_State]):
         def gradient_at(flat: Tensor) -> Tensor:
             move = flat.reshape(shape)
             u = start + newton.sources(move, start)
-            slope = point.density.scores(u, Wanted(curvature=False)).slope
+            slope = point.density.scores(u, Wanted(cost=False, curvature=False)).slope
             volume = torch.linalg.inv_ex(factor.identity(live.mT) + move[..., :-1]).inverse.mT
             square = slope @ start.mT / u.shape[-1] - volume
             return torch.cat([square, slope.mean(-1, keepdim=True)], -1).flatten(1)

@@ -95,6 +95,11 @@ def _run_chunk(algorithm: Algorithm, problem: Any, history: bool) -> Run:
     return _replaced(run, failed, _detached(second) if hopeless else second)
 
 
+def cloned(run: Run) -> Run:
+    """Copies that autograd can use, of what was computed in inference mode."""
+    return tree_map(lambda part: None if part is None else part.clone(), run)
+
+
 def _detached(run: Run) -> Run:
     return tree_map(lambda part: None if part is None else part.detach(), run)
 

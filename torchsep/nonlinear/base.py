@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsep.core import checks, loop, safe
-from torchsep.core.batch import take, tree_map
+from torchsep.core.batch import take
 from torchsep.core.controller import log_ratio
 from torchsep.core.schedule import Layer, Scalar
 from torchsep.core.solution import RUNNING, Status
@@ -124,7 +124,7 @@ class LeastSquaresSolver(Solver[Problem, State]):
             problem = problem._replace(quick=_suits_normal(problem), alone=alone)
             with modes.without_gradients(inference=alone and problem.quick):
                 run = self._iterate(problem, *settings)
-            return tree_map(lambda part: None if part is None else part.clone(), run)
+            return loop.cloned(run)
         if not (self._fixed and torch.is_grad_enabled() and len(problem.start) > 1):
             return self._iterate(problem, *settings)
         sound, failed = _without_failures(problem)
