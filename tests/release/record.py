@@ -1,4 +1,4 @@
-"""Record what a release stores and answers, for test_release.py to hold later ones to.
+"""Record what a release stores and answers, for the tests here to hold later ones to.
 
 Run it with the released checkout first on the path, into a new folder:
 
@@ -7,15 +7,13 @@ Run it with the released checkout first on the path, into a new folder:
 A folder is written once, by its release, and never again.
 """
 
+import contextlib
 import hashlib
-import inspect
 import json
 import re
 import shutil
-import subprocess
 import sys
 import tempfile
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -23,72 +21,21 @@ import torch
 
 import torchsep as ts
 
-# A name for the file: the class, its options, and the problems that it answers.
-SOLVERS = {
-    "emmap": ("EMMAP", {}, ["wide", "complex"]),
-    "emmap-given": ("EMMAP", {"activity": 0.1, "source_std": 1, "noise_std": 0.01}, ["wide"]),
-    "exhaustive-map": ("ExhaustiveMAP", {"noise_std": 0.01}, ["few"]),
-    "iht": ("IHT", {"sparsity": 3}, ["wide", "convolution"]),
-    "iht-lstsq": ("IHT", {"sparsity": 3, "init": "lstsq"}, ["complex"]),
-    "irls": ("IRLS", {}, ["wide", "complex", "convolution"]),
-    "irls-noise": ("IRLS", {"p": 0.5, "noise_std": 0.01, "loading": 0.05}, ["wide", "tall"]),
-    "irls-sparsity": ("IRLS", {"sparsity": 3}, ["wide"]),
-    "irls-regularized": ("IRLS", {"method": "regularized"}, ["wide"]),
-    "ista": ("ISTA", {}, ["wide", "tall", "complex", "convolution"]),
-    "ista-plain": ("ISTA", {"penalty": 0.02, "momentum": False, "continuation": False}, ["wide"]),
-    "ista-nonnegative": ("ISTA", {"nonnegative": True, "step": 0.9}, ["nonnegative"]),
-    "ista-groups": ("ISTA", {"groups": 2}, ["wide", "complex"]),
-    "ista-labels": ("ISTA", {"groups": [7, 7, 1, 1, 1, 3, 3, 7], "nonnegative": True}, ["few"]),
-    "ista-analytic": ("ISTA", {"matrix": "analytic"}, ["wide", "complex"]),
-    "ista-analytic-plain": ("ISTA", {"matrix": "analytic", "momentum": False}, ["wide"]),
-    "ista-learned": ("ISTA", {"matrix": "learned", "shape": [24, 36]}, ["wide"]),
-    "vamp": ("VAMP", {}, ["wide", "tall", "complex"]),
-    "vamp-given": ("VAMP", {"activity": 0.1, "source_std": 1, "noise_std": 0.01}, ["wide"]),
-    "vamp-nonnegative": ("VAMP", {"nonnegative": True, "damping": 0.8}, ["nonnegative"]),
-    "relative-newton": ("RelativeNewtonICA", {}, ["peaked"]),
-    "relative-newton-early": ("RelativeNewtonICA", {"warm_up": 1}, ["peaked"]),
-    "relative-newton-logcosh": (
-        "RelativeNewtonICA",
-        {"density": "logcosh", "n_components": 2, "warm_up": 1},
-        ["peaked"],
-    ),
-    "relative-newton-modulus": (
-        "RelativeNewtonICA",
-        {"density": "modulus", "smoothing": 0.1, "memory": 0, "warm_up": 0},
-        ["peaked"],
-    ),
-    "relative-newton-blocks": ("RelativeNewtonICA", {"block_size": 2}, ["peaked"]),
-    "nonnegative-ica": ("NonNegativeICA", {}, ["exponential"]),
-    "nonnegative-ica-geodesic": (
-        "NonNegativeICA",
-        {"method": "geodesic", "momentum": False},
-        ["exponential"],
-    ),
-    "gradient-descent": ("GradientDescent", {}, ["decay"]),
-    "newton": ("Newton", {}, ["decay"]),
-    "gauss-newton": ("GaussNewton", {}, ["decay"]),
-    "levenberg-marquardt": ("LevenbergMarquardt", {}, ["decay"]),
-    "levenberg-marquardt-huber": (
-        "LevenbergMarquardt",
-        {"loss": "huber", "loss_scale": 0.02, "damping": 1, "up": 2, "down": 0.8},
-        ["decay"],
-    ),
-}
-SHIPPED = {
-    "emmap-spiky": ["wide"],
-    "irls-spiky": ["wide"],
-    "alista-spiky": ["wide"],
-    "vamp-correlated": ["wide"],
-    "ista-nonnegative": ["nonnegative"],
-    "relative-newton-spiky": ["peaked"],
-    "nonnegative-ica": ["exponential"],
-    "lm-peaks": ["decay"],
-}
+if __name__ == "__main__":
+    # Only now, so that torchsep is the release's and the modules below are this checkout's.
+    sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
+
+from tests.release import cases, interface, layouts, problems, releases
+
+# A prior and a controller make this a checkpoint of format version 2.
 CONFIG = """\
 model:
-  solver: ISTA
+  solver: VAMP
   layers: 3
-  options: {matrix: learned, shape: [8, 12]}
+  options:
+    prior: {class: ClusteredSpikes, options: {width: 4}}
+  share_prior: false
+  adaptive: true
   loss: all
 data:
   class_path: SparseData
@@ -100,130 +47,127 @@ trainer:
 """
 
 
-def draw_problems():
-    def sparse(n, m, dtype=torch.float64, nonnegative=False):
-        matrix = torch.randn(n, m, dtype=dtype) * (0.5 + torch.rand(m)) / n**0.5
-        sources = torch.randn(2, m, dtype=dtype) * (torch.rand(2, m).argsort(1) < 3)
-        clean = (sources.abs() if nonnegative else sources) @ matrix.T
-        return clean + 0.01 * torch.randn_like(clean), matrix
-
-    def mixed(sources):
-        return ((torch.randn(3, 3) + 2 * torch.eye(3)).double() @ sources,)
-
-    logs = torch.rand(2, 3, 200).double().log()
-    t = torch.linspace(0, 3, 12).double().repeat(2, 1)
-    truth = 1 + torch.rand(2, 2).double()
-    y = truth[:, :1] * torch.exp(-truth[:, 1:] * t) + 0.02 * torch.randn_like(t)
-    kernels = torch.randn(2, 3, 5).double()
-    spikes = torch.randn(2, 3, 20).double() * (torch.rand(2, 60).argsort(1) < 3).view(2, 3, 20)
-    notes = torch.randn(3, 6).double().repeat_interleave(100, 1)
-    tones = (torch.tensor([[0.3], [1.1], [2.0]]).double() * torch.arange(600)).sin() * notes
-    panning = torch.tensor([[0.97, 0.71, 0.26], [0.26, 0.71, 0.97]]).double()
-    return {
-        "wide": sparse(24, 36),
-        "tall": sparse(30, 12),
-        "few": sparse(6, 8),
-        "small": sparse(8, 12),
-        "complex": sparse(24, 36, torch.complex128),
-        "nonnegative": sparse(24, 36, nonnegative=True),
-        "convolution": (ts.Convolution(kernels)(spikes), kernels),
-        "peaked": mixed(logs[0] ** 2 * torch.randn(3, 200).sign()),
-        "exponential": mixed(-logs[1]),
-        "decay": (truth * torch.tensor([0.7, 1.4]), t, y),
-        "panned": (panning @ tones, panning),
-    }
+@contextlib.contextmanager
+def scratch_folder():
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        yield
 
 
-def answer(solver, problem, tensors):
-    """What a solver, or `ts.separate` for None, gives on a recorded problem."""
-    arguments = [tensors[key] for key in sorted(tensors) if key.startswith(f"input/{problem}/")]
-    if solver is None:
-        return ts.separate(*arguments, frame=64)
-    if problem == "convolution":
-        arguments[1] = ts.Convolution(arguments[1])
-    if problem == "decay":
-        arguments.insert(0, lambda p, t, y: p[0] * torch.exp(-p[1] * t) - y)
-    return solver.solve(*arguments).value.detach()
+def write_json(path, entries):
+    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def public_object(name):
-    return reduce(getattr, name.split("."), ts)
+def build(name, **more):
+    kind, options, _ = cases.SOLVERS[name]
+    if "prior" in options:
+        prior, settings = options["prior"]
+        options = options | {"prior": getattr(ts.priors, prior)(**settings)}
+    return getattr(ts, kind)(**options | more)
 
 
-def parameters(function):
-    """Each argument's name, kind and default, as text."""
-    return [
-        [p.name, p.kind.name, repr(p.default)]
-        for p in inspect.signature(function).parameters.values()
-    ]
+def as_if_trained(net):
+    for name, parameter in net.named_parameters():
+        # A controller sums many weights, and would otherwise raise thresholds above every source.
+        parameter.data += (0.01 if "controller" in name else 0.05) * torch.randn_like(parameter)
+    return net
 
 
-def signatures(root):
-    names = re.findall(r"::: torchsep\.(\S+)", (root / "docs/api.md").read_text("utf-8"))
-    names += [f"metrics.{name}" for name in ts.metrics.__all__]
-    methods = ("solve", "unroll", "from_solver", "draw", "transform", "inverse_transform")
-    names += [f"{n}.{m}" for n in names for m in methods if hasattr(public_object(n), m)]
-    skipped = ("metrics", "Status", "ConvergenceWarning")
-    return {name: parameters(public_object(name)) for name in names if name not in skipped}
+def ways(name):
+    """The solver in each way in which it is stored."""
+    if name not in cases.NEVER_CLASSICAL:
+        yield "classical", build(name)
+    if name == "exhaustive-map":
+        return
+    yield "fixed", build(name, max_iter=cases.FIXED_STEPS.get(name, 5), tol=0)
+    layers = cases.LAYERS.get(name, 3)
+    yield "unrolled", as_if_trained(build(name).unroll(layers))
+    for way, (options, names) in cases.UNROLLINGS.items():
+        if name in names:
+            yield way, as_if_trained(build(name).unroll(layers, **options))
 
 
-def record_training(folder):
-    """A checkpoint after one epoch, and the weights to which a second epoch leads."""
-    (folder / "training.yaml").write_text(CONFIG)
-    with tempfile.TemporaryDirectory() as scratch:
-        fit = [sys.executable, "-m", "torchsep", "fit", "--config", "training.yaml"]
-        shutil.copy(folder / "training.yaml", scratch)
-        subprocess.run(fit, cwd=scratch, check=True)
-        resume = ["--ckpt_path", "last", "--trainer.max_epochs", "2"]
-        subprocess.run([*fit, *resume], cwd=scratch, check=True)
-        shutil.copy(f"{scratch}/runs/version_0/last.ckpt", folder / "training.ckpt")
-        shutil.copy(f"{scratch}/runs/version_1/weights.safetensors", folder / "resumed.safetensors")
-
-
-def record(folder):
-    root = Path(ts.__file__).parents[1]
-    (folder / "solvers").mkdir(parents=True)
+def record_solvers(folder):
+    """Store the solvers, and return every case that is to be answered."""
+    (folder / "solvers").mkdir()
     torch.manual_seed(0)
-    tensors = {
-        f"input/{problem}/{position}": argument
-        for problem, arguments in draw_problems().items()
-        for position, argument in enumerate(arguments)
-    }
+    listed = ["training/checkpoint/small", "separate/default/panned"]
+    for name, (*_, small) in cases.SOLVERS.items():
+        for way, solver in ways(name):
+            stem = f"{name}-{way}"
+            ts.save(solver, folder / "solvers" / f"{stem}.safetensors")
+            listed += [f"solvers/{stem}/{p}" for p in small + cases.LARGE_CASES.get(stem, [])]
+    return listed + [f"pretrained/{n}/{p}" for n, asked in cases.SHIPPED.items() for p in asked]
 
-    def keep(label, solver, problems):
-        for problem in problems:
-            tensors[f"output/{label}/{problem}"] = answer(solver, problem, tensors)
 
-    for name, (kind, options, problems) in SOLVERS.items():
-        ways = {"classical": getattr(ts, kind)(**options)}
-        if kind != "ExhaustiveMAP":
-            # Some solvers change their kind of step after 6 or 16 of them.
-            layers = {"ista": 20, "relative-newton": 10}.get(name, 4)
-            ways["unrolled"] = ways["classical"].unroll(layers, checkpoint=name == "iht")
-            for parameter in ways["unrolled"].parameters():
-                parameter.data += 0.1 * torch.randn_like(parameter)
-        for way, solver in ways.items():
-            ts.save(solver, folder / "solvers" / f"{name}-{way}.safetensors")
-            keep(f"solvers/{name}-{way}", solver, problems)
-    for name, problems in SHIPPED.items():
-        keep(f"pretrained/{name}", ts.pretrained(name), problems)
-    record_training(folder)
-    keep("training/checkpoint", ts.training.load_checkpoint(folder / "training.ckpt"), ["small"])
-    keep("separate/default", None, ["panned"])
-    np.savez_compressed(folder / "answers.npz", **{k: v.numpy() for k, v in tensors.items()})
+def record_answers(folder, listed):
+    stored = {}
+    for problem, (arguments, truth) in problems.draw_small_problems().items():
+        stored |= {f"input/{problem}/{place}": given for place, given in enumerate(arguments)}
+        stored[f"truth/{problem}"] = truth
+    np.savez(folder / "answers.npz", **stored)
+    for case in listed:
+        value = releases.present_answer(folder, case)
+        if not problems.is_large(case.split("/")[2]):
+            stored[f"output/{case}"] = value
+        elif releases.is_classical(case):
+            stored[f"cost/{case}"] = releases.objective_of(folder, case).cost(value)
+        else:
+            stored[f"output/{case}"] = problems.folded(value)
+    np.savez_compressed(folder / "answers.npz", **stored)
 
+
+def record_commands(folder):
+    """The files' layouts, a checkpoint after one epoch, and the weights after a second."""
+    found = {}
+    for run in layouts.RUNS:
+        with scratch_folder():
+            found[run] = layouts.separate(run)
+    write_json(folder / "separate.json", found)
+    (folder / "training.yaml").write_text(CONFIG)
+    with scratch_folder():
+        shutil.copy(folder / "training.yaml", ".")
+        write_json(folder / "fit.json", layouts.fit_and_export("training.yaml"))
+        resume = "fit --config training.yaml --ckpt_path last --trainer.max_epochs 2"
+        interface.printed(*resume.split())
+        shutil.copy("runs/version_1/weights.safetensors", folder / "resumed.safetensors")
+        checkpoint = torch.load("runs/version_0/last.ckpt", weights_only=True)
+        torch.save(without_folder(checkpoint, f"{Path.cwd()}/"), folder / "training.ckpt")
+
+
+def without_folder(value, folder):
+    """Lightning's callbacks store absolute paths, which mean nothing elsewhere."""
+    if type(value) is dict:
+        return {without_folder(k, folder): without_folder(v, folder) for k, v in value.items()}
+    return value.replace(folder, "") if isinstance(value, str) else value
+
+
+def record_interface(folder, root):
     (folder / "manual").mkdir()
     for page in (root / "README.md", *root.glob("docs/*.md")):
         if snippets := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
             (folder / "manual" / f"{page.stem}.txt").write_text("\n".join(snippets), "utf-8")
+    shutil.copytree(root / "configs", folder / "configs")
     digests = {
-        name: hashlib.sha256((root / f"checkpoints/{name}.safetensors").read_bytes()).hexdigest()
-        for name in SHIPPED
+        path.stem: hashlib.sha256(path.read_bytes()).hexdigest()
+        for path in sorted(root.glob("checkpoints/*.safetensors"))
     }
-    lines = [f" {json.dumps(k)}: {json.dumps(v)}" for k, v in signatures(root).items()]
-    (folder / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    (folder / "pretrained.json").write_text(json.dumps(digests, indent=1) + "\n")
+    assert digests.keys() == cases.SHIPPED.keys(), "give every shipped network a problem"
+    write_json(folder / "pretrained.json", digests)
+    write_json(folder / "signatures.json", interface.signatures(root))
+    write_json(folder / "fields.json", interface.fields(root))
+    write_json(folder / "codes.json", interface.codes())
+    write_json(folder / "imports.json", interface.imports(root))
+    write_json(folder / "flags.json", {c: interface.flags(c) for c in interface.COMMANDS})
+
+
+def record(folder):
+    folder.mkdir()
+    record_interface(folder, Path(ts.__file__).parents[1])
+    record_commands(folder)
+    record_answers(folder, record_solvers(folder))
 
 
 if __name__ == "__main__":
-    record(Path(sys.argv[1]).resolve())
+    target = Path(sys.argv.pop()).resolve()
+    record(target)
