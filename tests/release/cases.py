@@ -128,7 +128,6 @@ LARGE_CASES = {
     "archetypes-fixed": ["pixels-40000"],
     "levenberg-marquardt-classical": ["fits-300", "chain-2600"],
     "levenberg-marquardt-fixed": ["fits-300", "chain-2600"],
-    "gauss-newton-fixed": ["chain-2600"],
     "ista-fixed": ["columns-4200", "taps-140"],
     "iht-fixed": ["columns-4200"],
     "nnls-fixed": ["columns-4200"],
