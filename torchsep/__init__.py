@@ -17,18 +17,20 @@ if TYPE_CHECKING:
     from torchsep import priors as priors
     from torchsep import sklearn as sklearn
     from torchsep import training as training
-    from torchsep.blind.archetypes import ArchetypalAnalysis as ArchetypalAnalysis
-    from torchsep.blind.archetypes import ArchetypalSolution as ArchetypalSolution
-    from torchsep.blind.iva import IVA as IVA
-    from torchsep.blind.iva import IVASolution as IVASolution
+    from torchsep.blind.factors.archetypes import ArchetypalAnalysis as ArchetypalAnalysis
+    from torchsep.blind.factors.archetypes import ArchetypalSolution as ArchetypalSolution
+    from torchsep.blind.ica.nonnegative import NonNegativeICA as NonNegativeICA
+    from torchsep.blind.ica.relative_newton import RelativeNewtonICA as RelativeNewtonICA
+    from torchsep.blind.ica.solution import ICASolution as ICASolution
     from torchsep.blind.mixing import estimate_mixing as estimate_mixing
-    from torchsep.blind.nonnegative import NonNegativeICA as NonNegativeICA
-    from torchsep.blind.relative_newton import RelativeNewtonICA as RelativeNewtonICA
-    from torchsep.blind.solution import ICASolution as ICASolution
+    from torchsep.blind.rooms.iva import IVA as IVA
+    from torchsep.blind.rooms.iva import IVASolution as IVASolution
     from torchsep.core.solution import ConvergenceWarning as ConvergenceWarning
     from torchsep.core.solution import Solution as Solution
     from torchsep.core.solution import Status as Status
     from torchsep.core.solver import Solver as Solver
+    from torchsep.imaging.plug_and_play import ImageSolution as ImageSolution
+    from torchsep.imaging.plug_and_play import PlugAndPlay as PlugAndPlay
     from torchsep.io.registry import register as register
     from torchsep.io.shipped import list_pretrained as list_pretrained
     from torchsep.io.shipped import pretrained as pretrained
@@ -40,7 +42,7 @@ if TYPE_CHECKING:
     from torchsep.nonlinear.levenberg_marquardt import LevenbergMarquardt as LevenbergMarquardt
     from torchsep.nonlinear.newton import Newton as Newton
     from torchsep.nonlinear.solution import LeastSquaresSolution as LeastSquaresSolution
-    from torchsep.nonlinear.terms import Terms as Terms
+    from torchsep.nonlinear.terms.terms import Terms as Terms
     from torchsep.operators.base import Operator as Operator
     from torchsep.operators.convolution import Convolution as Convolution
     from torchsep.operators.matrix import as_operator as as_operator
@@ -52,8 +54,6 @@ if TYPE_CHECKING:
     from torchsep.sparse.ista import ISTA as ISTA
     from torchsep.sparse.layer import SparseCoding as SparseCoding
     from torchsep.sparse.nnls import NNLS as NNLS
-    from torchsep.sparse.plug_and_play import ImageSolution as ImageSolution
-    from torchsep.sparse.plug_and_play import PlugAndPlay as PlugAndPlay
     from torchsep.sparse.posterior import EMMAPSolution as EMMAPSolution
     from torchsep.sparse.posterior import VAMPSolution as VAMPSolution
     from torchsep.sparse.sunsal import SUnSAL as SUnSAL
@@ -73,27 +73,27 @@ _HOMES = {
     "IHT": "sparse.iht",
     "IRLS": "sparse.irls",
     "ISTA": "sparse.ista",
-    "ImageSolution": "sparse.plug_and_play",
-    "PlugAndPlay": "sparse.plug_and_play",
+    "ImageSolution": "imaging.plug_and_play",
+    "PlugAndPlay": "imaging.plug_and_play",
     "NNLS": "sparse.nnls",
     "SUnSAL": "sparse.sunsal",
     "EMMAPSolution": "sparse.posterior",
     "VAMPSolution": "sparse.posterior",
     "VAMP": "sparse.vamp",
     "SparseCoding": "sparse.layer",
-    "ArchetypalAnalysis": "blind.archetypes",
-    "ArchetypalSolution": "blind.archetypes",
-    "IVA": "blind.iva",
-    "IVASolution": "blind.iva",
-    "ICASolution": "blind.solution",
-    "NonNegativeICA": "blind.nonnegative",
-    "RelativeNewtonICA": "blind.relative_newton",
+    "ArchetypalAnalysis": "blind.factors.archetypes",
+    "ArchetypalSolution": "blind.factors.archetypes",
+    "IVA": "blind.rooms.iva",
+    "IVASolution": "blind.rooms.iva",
+    "ICASolution": "blind.ica.solution",
+    "NonNegativeICA": "blind.ica.nonnegative",
+    "RelativeNewtonICA": "blind.ica.relative_newton",
     "estimate_mixing": "blind.mixing",
     "LeastSquaresSolution": "nonlinear.solution",
     "GaussNewton": "nonlinear.gauss_newton",
     "GradientDescent": "nonlinear.gradient_descent",
     "LevenbergMarquardt": "nonlinear.levenberg_marquardt",
-    "Terms": "nonlinear.terms",
+    "Terms": "nonlinear.terms.terms",
     "Newton": "nonlinear.newton",
     "separate": "signals.separate",
     "register": "io.registry",

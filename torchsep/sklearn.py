@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from torchsep.blind import archetypes, nonnegative, relative_newton
-from torchsep.blind.base import ICASolver
+from torchsep.blind.factors import archetypes
+from torchsep.blind.ica import nonnegative, relative_newton
+from torchsep.blind.ica.base import ICASolver
 from torchsep.core.solution import count_statuses
 from torchsep.core.solver import Solver, complaint
 from torchsep.io.common import optional

@@ -6,7 +6,7 @@ import torch
 
 from torchsep.training import MixtureData, PeakData, VariedSparseData
 from torchsep.training.batches import SparseBatch
-from torchsep.training.varied_data import AMPLITUDES
+from torchsep.training.data.varied_data import AMPLITUDES
 
 SIZES = ((20, 40), (60, 100), (150, 400), (600, 1500))
 MATRICES = {

@@ -3,9 +3,9 @@ import torch
 
 import torchsep as ts
 from benchmarks.spectra_problems import Scene, jasper, synthetic_scene
-from torchsep.blind import pixels
-from torchsep.training.random import Random
-from torchsep.training.sparse_data import smooth_spectra
+from torchsep.blind.factors import pixels
+from torchsep.training.data.random import Random
+from torchsep.training.data.sparse_data import smooth_spectra
 
 LIBRARY = 1 + smooth_spectra(Random([0], torch.device("cpu")), 40, 30).double() * 2
 SOLVER = ts.ArchetypalAnalysis(3, restarts=6, sample=500)

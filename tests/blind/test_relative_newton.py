@@ -8,8 +8,8 @@ from sklearn.decomposition import FastICA
 
 import torchsep as ts
 from tests.problems import si_sdr, sparse_sources, waveforms
-from torchsep.blind import newton_system, passes
-from torchsep.blind.adaptation import blunt, kurtosis_score, peak_sums
+from torchsep.blind.ica import newton_system, passes
+from torchsep.blind.ica.adaptation import blunt, kurtosis_score, peak_sums
 
 
 def mixed(sources):
@@ -140,7 +140,7 @@ def test_the_savings_on_a_long_recording_change_no_answer(density, monkeypatch):
         sources[0] = torch.rand(45_000)
     x, solver = torch.randn(6, 6).double() @ sources, ts.RelativeNewtonICA(density=density)
     frugal = solver.solve(x)
-    monkeypatch.setattr("torchsep.blind.passes._LONG_RECORDING", 10**9)
+    monkeypatch.setattr("torchsep.blind.ica.passes._LONG_RECORDING", 10**9)
     plain = solver.solve(x)
     assert frugal.converged & plain.converged
     assert not torch.equal(frugal.value, plain.value)
@@ -208,6 +208,6 @@ def test_round_peaks_keep_their_smoothing_and_sharp_ones_lose_it(monkeypatch):
         return ts.metrics.interference_ratio(ts.RelativeNewtonICA().solve(x).unmixing, mixing)
 
     probed = interference()
-    monkeypatch.setattr("torchsep.blind.relative_newton._PEAK_SAMPLES", torch.inf)
+    monkeypatch.setattr("torchsep.blind.ica.relative_newton._PEAK_SAMPLES", torch.inf)
     assert probed[0].mean() < interference()[0].mean() - 0.5
     assert probed[1].max() < -100

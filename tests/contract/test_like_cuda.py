@@ -8,8 +8,9 @@ import torch
 import torchsep as ts
 from tests.contract.cases import assert_near, draw, every_case, loss_of, map_tensors, unrolled
 from tests.contract.cuda import LikeCuda
+from torchsep.core import devices
 from torchsep.core.precision import full_precision
-from torchsep.linalg import devices
+from torchsep.linalg import kernels
 
 CPU = torch.device("cpu")
 
@@ -105,13 +106,13 @@ def test_the_newer_switches_come_back_too():
 def test_qr_across_the_batch_is_a_qr(dtype):
     matrices = torch.randn(6, 7, 4, dtype=dtype) * torch.tensor([1e-30, 1, 1e30, 1])
     matrices[0, :, 1], matrices[1, :, 3], matrices[2, 0, 0] = 0, matrices[1, :, 1], 0
-    q, r = devices.householder(matrices)
+    q, r = kernels.householder(matrices)
     sizes = matrices.abs().amax((0, 1))
     torch.testing.assert_close(q @ r / sizes, matrices / sizes)
     torch.testing.assert_close(q.mH @ q, torch.eye(4, dtype=dtype).expand(6, 4, 4))
     assert not r.tril(-1).any()
     assert torch.autograd.gradcheck(
-        devices.householder, torch.randn(2, 4, 3, dtype=dtype, requires_grad=True)
+        kernels.householder, torch.randn(2, 4, 3, dtype=dtype, requires_grad=True)
     )
 
 

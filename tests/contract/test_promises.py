@@ -15,7 +15,7 @@ from tests.contract.cases import (
     unrolled,
     with_data,
 )
-from torchsep.core import loop
+from torchsep.core import devices
 
 
 def item(case, arguments, index):
@@ -38,8 +38,8 @@ def test_an_item_does_not_depend_on_its_batch(case):
 def test_chunks_change_nothing(case, monkeypatch):
     arguments = draw(case)
     whole = case.build()(*arguments)
-    monkeypatch.setattr(loop, "_CPU_CHUNK_BYTES", 1)
-    monkeypatch.setattr(loop, "_DEVICE_CHUNK_BYTES", 1)
+    monkeypatch.setattr(devices, "_CPU_CHUNK_BYTES", 1)
+    monkeypatch.setattr(devices, "_DEVICE_CHUNK_BYTES", 1)
     assert_near(case.build()(*arguments), whole, 1e-6)
 
 

@@ -3,7 +3,7 @@ import torch
 
 import torchsep as ts
 from tests.problems import gaussian_matrix, spiky
-from torchsep.core import loop
+from torchsep.core import devices
 
 
 class Counting(ts.ISTA):
@@ -27,7 +27,7 @@ def test_finished_items_cost_no_more_work():
 
 
 def test_a_chunk_does_not_grow_with_the_batch(monkeypatch):
-    monkeypatch.setattr(loop, "_CPU_CHUNK_BYTES", 2**16)
+    monkeypatch.setattr(devices, "_CPU_CHUNK_BYTES", 2**16)
     assert max(solve_counting(20)[1]) == max(solve_counting(200)[1]) < 20
 
 

@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import curve_fit, least_squares
 
 import torchsep as ts
-from torchsep.nonlinear import jacobians
+from torchsep.nonlinear.dense import jacobians
 
 every_solver = pytest.mark.parametrize(
     "solver", [ts.LevenbergMarquardt, ts.GaussNewton, ts.Newton, ts.GradientDescent]

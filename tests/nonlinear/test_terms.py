@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 import torchsep as ts
 from examples.graphs import Graph, city, read_g2o
 from examples.pose_graph import optimise, planar_edge
-from torchsep.linalg import devices
+from torchsep.core import devices
 from torchsep.linalg.sparse import cholesky, condensation, solvers
 
 LM = ts.LevenbergMarquardt

@@ -6,7 +6,7 @@ from scipy.optimize import nnls
 import torchsep as ts
 from benchmarks.spectra_problems import jasper, mixtures, usgs
 from tests.problems import gaussian_matrix
-from torchsep.core import loop
+from torchsep.core import devices
 
 
 def scipys(x, matrix):
@@ -113,7 +113,7 @@ def test_sum_to_one_with_the_identity_projects_on_the_simplex():
 
 @pytest.mark.parametrize("columns", [4, 15])
 def test_each_item_may_have_its_own_matrix_and_weights(columns, monkeypatch):
-    monkeypatch.setattr(loop, "_CPU_CHUNK_BYTES", 30_000)
+    monkeypatch.setattr(devices, "_CPU_CHUNK_BYTES", 30_000)
     matrices, x = torch.randn(7, 20, columns).double(), torch.randn(7, 20).double()
     weight = torch.rand(7, 20).double() * (torch.rand(7, 20) < 0.9)
     gappy = x.masked_fill(weight == 0, torch.nan)

@@ -13,7 +13,7 @@ from tests.problems import gaussian_matrix, melodies, oracle, sparse_sources, sp
 from torchsep import training
 from torchsep.io.configs import read_config
 from torchsep.training import ExampleData, MixtureData, PannedData, SparseData, UnrolledModule
-from torchsep.training.data import real_items
+from torchsep.training.data.drawn import real_items
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.blind.base import check_orientation
+from torchsep.blind.ica.base import check_orientation
 from torchsep.core import checks, safe
 from torchsep.core.precision import full_precision
 from torchsep.core.schedule import Knob, Layer

@@ -19,7 +19,7 @@ from torchsep.io.shipped import load_named
 from torchsep.io.weights import save
 from torchsep.training import AtomicCheckpointIO, UnrolledModule
 from torchsep.training.checkpoints import read_checkpoint
-from torchsep.training.data import DrawnData
+from torchsep.training.data.drawn import DrawnData
 
 _TRAINING_SETTINGS = (
     "loss",

@@ -8,12 +8,9 @@ import torch
 from torch import Tensor
 
 from torchsep.core.batch import choose, concatenate, take, tree_map
+from torchsep.core.devices import chunk_bytes
 from torchsep.core.schedule import Layer
 from torchsep.core.solution import RUNNING, Status
-
-# Working memory of one chunk. A CPU gains from staying near its cache, a GPU from wide launches.
-_CPU_CHUNK_BYTES = 48 * 2**20
-_DEVICE_CHUNK_BYTES = 2**30
 
 # A status, and what turns the problem and the value of the items that end in it into a new problem.
 Retry = tuple[Status, Callable[[Any, Tensor], Any]]
@@ -62,7 +59,7 @@ def run_batch(
     """Solve a flat batch of `size` items, in chunks of bounded memory."""
     if history or torch.compiler.is_compiling():
         return _run_chunk(algorithm, problem, history)
-    budget = _CPU_CHUNK_BYTES if device.type == "cpu" else _DEVICE_CHUNK_BYTES
+    budget = chunk_bytes(device)
     most = max(1, budget // max(1, algorithm.item_bytes(problem)))
     chunks = -(-size // most)
     if chunks == 1:

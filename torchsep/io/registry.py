@@ -10,12 +10,13 @@ import torch
 from torch import Tensor, nn
 
 import torchsep.priors as priors
-from torchsep.blind.archetypes import ArchetypalAnalysis
-from torchsep.blind.iva import IVA
-from torchsep.blind.nonnegative import NonNegativeICA
-from torchsep.blind.relative_newton import RelativeNewtonICA
+from torchsep.blind.factors.archetypes import ArchetypalAnalysis
+from torchsep.blind.ica.nonnegative import NonNegativeICA
+from torchsep.blind.ica.relative_newton import RelativeNewtonICA
+from torchsep.blind.rooms.iva import IVA
 from torchsep.core.options import constructor_arguments, note_arguments, passed_arguments
 from torchsep.core.solver import Solver, unroll_arguments
+from torchsep.imaging.plug_and_play import PlugAndPlay
 from torchsep.nonlinear.gauss_newton import GaussNewton
 from torchsep.nonlinear.gradient_descent import GradientDescent
 from torchsep.nonlinear.levenberg_marquardt import LevenbergMarquardt
@@ -26,7 +27,6 @@ from torchsep.sparse.iht import IHT
 from torchsep.sparse.irls import IRLS
 from torchsep.sparse.ista import ISTA
 from torchsep.sparse.nnls import NNLS
-from torchsep.sparse.plug_and_play import PlugAndPlay
 from torchsep.sparse.sunsal import SUnSAL
 from torchsep.sparse.vamp import VAMP
 

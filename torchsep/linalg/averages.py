@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchsep.linalg.devices import tile_bytes
+from torchsep.core.devices import tile_bytes
 
 _SHORTEST_TILE = 512
 

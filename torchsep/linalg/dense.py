@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsep.core import safe
 from torchsep.core.batch import take
 from torchsep.core.tensors import epsilon
-from torchsep.linalg import devices, factor
+from torchsep.linalg import factor, kernels
 from torchsep.linalg.maps import Derived, LinearMap
 
 # Beyond this order, squaring the Gram matrix costs more than power iteration.
@@ -98,7 +98,7 @@ class Dense(LinearMap):
             # Rows at rounding level give full rank, without which QR has no gradient.
             norms = self.column_norms().detach()
             guard = torch.diag_embed(epsilon(norms) * torch.where(norms == 0, 1.0, norms))
-            q, r = devices.qr(torch.cat([self.matrix, guard.to(self.matrix.dtype)], 1))
+            q, r = kernels.qr(torch.cat([self.matrix, guard.to(self.matrix.dtype)], 1))
             return Dense(q[:, : self.rows]), Dense(r * (norms != 0)[:, None])
 
         return self.derived("compressed", compute)
@@ -124,7 +124,7 @@ class Dense(LinearMap):
     def spectrum(self) -> "Spectrum":
         def compute() -> Spectrum:
             fixed = self.matrix.detach()
-            basis = devices.eigh((fixed @ fixed.mH).nan_to_num())[1]
+            basis = kernels.eigh((fixed @ fixed.mH).nan_to_num())[1]
             rotated = basis.mH @ self.matrix
             coupling = None
             if rotated.requires_grad:

@@ -5,9 +5,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchsep.core import safe
+from torchsep.core.devices import is_host
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.dense import Dense
-from torchsep.linalg.devices import is_host
 from torchsep.linalg.maps import LinearMap
 
 # Picking out the open columns pays on a CPU if they are this few, in a product of this size.

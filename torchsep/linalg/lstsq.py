@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchsep.core import checks, safe
 from torchsep.core.batch import flatten_batch
+from torchsep.core.devices import has_values
 from torchsep.core.precision import full_precision
 from torchsep.core.tensors import TensorLike, as_floating, epsilon, restore
 from torchsep.linalg import factor
 from torchsep.linalg.dense import times
-from torchsep.linalg.devices import has_values
 from torchsep.linalg.pseudo_inverse import pseudo_inverse
 from torchsep.linalg.weights import read_weights
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsep.core import safe
+from torchsep.core import devices, safe
 from torchsep.core.tensors import epsilon
-from torchsep.linalg import devices, factor
+from torchsep.linalg import factor, kernels
 
 
 def pseudo_inverse(matrix: Tensor, method: str) -> Tensor:
@@ -29,7 +29,7 @@ class _PseudoInverse(torch.autograd.Function):
         if method == "svd" or rows < columns:
             return _by_svd(scaled, norms, level)
         if method == "qr":
-            q, r = devices.qr(scaled)
+            q, r = kernels.qr(scaled)
             root = torch.linalg.solve_triangular(r, factor.identity(r), upper=True)
             inverse, limit = root @ q.mH, 1 / level
         else:
@@ -71,7 +71,7 @@ def _by_svd(scaled: Tensor, norms: Tensor, level: float) -> Tensor:
     # That answer is shortest in the scaled units. The one shortest in the user's is its projection
     # on the matrix's row space, which QR finds accurately if the large rows come first.
     order = norms.mT.argsort(dim=1, descending=True)
-    basis = devices.qr((vh.mH * norms.mT).take_along_dim(order, 1))[0] * kept[:, None]
+    basis = kernels.qr((vh.mH * norms.mT).take_along_dim(order, 1))[0] * kept[:, None]
     basis = basis.take_along_dim(order.argsort(dim=1), 1)
     full_rank = kept.sum(1) == scaled.shape[2]
     return torch.where(full_rank[:, None, None], inverse, basis @ (basis.mH @ inverse))

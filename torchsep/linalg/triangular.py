@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from torchsep.core import safe
 from torchsep.core.tensors import epsilon
-from torchsep.linalg import devices, factor
+from torchsep.linalg import factor, kernels
 
 # Up to this order, Gram-Schmidt across the batch is faster than one LAPACK call per matrix.
 _GRAM_SCHMIDT_ORDER = 12
@@ -44,7 +44,7 @@ def _by_lapack(matrix: Tensor) -> Tensor:
     # rounding for a dependent column's row to hold nothing else, so that it can be dropped.
     order, small = matrix.shape[2] - 1, epsilon(matrix) ** 0.75
     guard = small * factor.identity(matrix[..., :-1]).expand(len(matrix), -1, -1)
-    q, r = devices.qr(torch.cat([matrix[..., :-1], guard], 1))
+    q, r = kernels.qr(torch.cat([matrix[..., :-1], guard], 1))
     rows = torch.cat([r, q[:, :-order].mT @ matrix[..., -1:]], 2)
     return (rows * ~(factor.diagonal(r).abs() <= 8 * small)[..., None]).permute(2, 1, 0)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.tensors import epsilon, widest
-from torchsep.linalg import devices, factor
+from torchsep.linalg import factor, kernels
 from torchsep.linalg.averages import time_averages
 
 # A direction this much weaker than the strongest is empty. It lies above float32's rounding in
@@ -55,7 +55,7 @@ def whiten(x: Tensor, components: int) -> Whitening:
     gains = varies * torch.where(varies, variances, 1.0).rsqrt()
     scaled = gains[:, :, None] * covariance * gains[:, None]
 
-    values, vectors = devices.eigh(scaled.detach().nan_to_num(0, 0, 0))
+    values, vectors = kernels.eigh(scaled.detach().nan_to_num(0, 0, 0))
     values, vectors = values.flip(1), vectors.flip(2)
     vectors = vectors * canonical_signs(vectors)
     noise = (vectors.square() * (rounding * gains.detach().square())[..., None]).sum(1)

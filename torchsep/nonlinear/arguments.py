@@ -9,8 +9,8 @@ from torch import Tensor
 from torchsep.core import checks
 from torchsep.core.batch import flatten_batch
 from torchsep.core.tensors import TensorLike, as_floating, as_tensor
-from torchsep.nonlinear.model import Function
-from torchsep.nonlinear.model_arguments import Request, arrays_among, read_model, weighted
+from torchsep.nonlinear.dense.arguments import Request, arrays_among, read_model, weighted
+from torchsep.nonlinear.dense.model import Function
 from torchsep.nonlinear.problem import Problem
 
 Bounds = tuple[TensorLike | None, TensorLike | None]

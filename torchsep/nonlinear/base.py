@@ -10,25 +10,25 @@ from torch import Tensor
 from torchsep.core import checks, loop, safe
 from torchsep.core.batch import take
 from torchsep.core.controller import log_ratio
+from torchsep.core.devices import is_host, may_have_gradient
 from torchsep.core.schedule import Layer, Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, restore
-from torchsep.linalg.devices import is_host, may_have_gradient
 from torchsep.linalg.sparse.solvers import Sparse
 from torchsep.nonlinear import minimum, modes
 from torchsep.nonlinear.arguments import Bounds, Call, Options, read_call
-from torchsep.nonlinear.differences import by_differences
+from torchsep.nonlinear.dense.differences import by_differences
+from torchsep.nonlinear.dense.model import Function
 from torchsep.nonlinear.errors import DenseErrors, SparseErrors
 from torchsep.nonlinear.linearisation import Linearisation, linearise
 from torchsep.nonlinear.losses import LOSSES, Loss
-from torchsep.nonlinear.model import Function
 from torchsep.nonlinear.problem import Problem
 from torchsep.nonlinear.solution import LeastSquaresSolution
 from torchsep.nonlinear.state import Point, Proposal, State
-from torchsep.nonlinear.terms import Terms
-from torchsep.nonlinear.terms_arguments import read_terms
-from torchsep.nonlinear.terms_model import TermsModel
+from torchsep.nonlinear.terms.arguments import read_terms
+from torchsep.nonlinear.terms.model import TermsModel
+from torchsep.nonlinear.terms.terms import Terms
 
 # About how many arrays of the Jacobian's size differentiating a residual holds at once.
 _LIVE_JACOBIANS = 4

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsep.core import safe
 from torchsep.core.batch import tree_map
 from torchsep.core.tensors import epsilon
-from torchsep.linalg import devices, factor
+from torchsep.linalg import factor, kernels
 from torchsep.linalg.sparse.matrix import BlockMatrix, Pattern
 from torchsep.linalg.sparse.solvers import product_of, solver_for
 
@@ -38,7 +38,7 @@ class DenseErrors(NamedTuple):
             _, values, vh = torch.linalg.svd(unit.nan_to_num())
             null = vh * (values <= 100 * root.shape[2] * epsilon(root))[..., None]
         # Filling the null space leaves the determined parameters' covariance as it is.
-        upper = devices.qr(torch.cat([unit, null], 1))[1]
+        upper = kernels.qr(torch.cat([unit, null], 1))[1]
         rows = torch.linalg.solve_triangular(upper, factor.identity(upper), upper=True)[:, chosen]
         unknown = null[..., chosen].square().sum(1) > epsilon(root) ** 0.5
         entries = rows @ rows.mT if whole else rows.square().sum(2)

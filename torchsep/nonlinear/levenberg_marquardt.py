@@ -6,13 +6,13 @@ from torch import Tensor
 from torchsep.core import checks, safe
 from torchsep.core.schedule import Bounded, Knob, Layer, Positive
 from torchsep.core.tensors import epsilon
-from torchsep.nonlinear import valleys
 from torchsep.nonlinear.base import LeastSquaresSolver
 from torchsep.nonlinear.linearisation import linearise
 from torchsep.nonlinear.losses import Loss
 from torchsep.nonlinear.problem import Problem
 from torchsep.nonlinear.state import Proposal, State
-from torchsep.nonlinear.terms_model import TermsModel
+from torchsep.nonlinear.terms import valleys
+from torchsep.nonlinear.terms.model import TermsModel
 
 # Shares of the predicted fall in cost: to take a step, to take one that more than doubles a
 # parameter, to keep the damping, and to lower it.

@@ -11,9 +11,9 @@ from torchsep.linalg import triangular
 from torchsep.linalg.reduced import Normal, Reduced, Triangle
 from torchsep.linalg.sparse.matrix import BlockMatrix
 from torchsep.linalg.sparse.solvers import Sparse
-from torchsep.nonlinear.model import Model
+from torchsep.nonlinear.dense.model import Model
 from torchsep.nonlinear.problem import Problem
-from torchsep.nonlinear.terms_model import TermsModel
+from torchsep.nonlinear.terms.model import TermsModel
 
 
 class Linearisation(NamedTuple):

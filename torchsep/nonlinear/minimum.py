@@ -7,7 +7,7 @@ from torchsep.core import safe
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.sparse.solvers import Sparse
 from torchsep.linalg.stationary import with_minimum_gradient
-from torchsep.nonlinear.differences import steepest_slopes
+from torchsep.nonlinear.dense.differences import steepest_slopes
 from torchsep.nonlinear.linearisation import Linearisation
 from torchsep.nonlinear.problem import Problem
 

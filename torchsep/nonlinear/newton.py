@@ -9,12 +9,12 @@ from torch.func import grad
 from torchsep.core.schedule import Layer
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
+from torchsep.nonlinear.dense.jacobians import directional
 from torchsep.nonlinear.gauss_newton import gauss_newton_step
-from torchsep.nonlinear.jacobians import directional
 from torchsep.nonlinear.line_search import LineSearchSolver
 from torchsep.nonlinear.problem import Problem
 from torchsep.nonlinear.state import State
-from torchsep.nonlinear.terms_model import TermsModel
+from torchsep.nonlinear.terms.model import TermsModel
 
 
 class Newton(LineSearchSolver):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsep.core.batch import Tree, choose
-from torchsep.nonlinear.model import Model
-from torchsep.nonlinear.terms_model import TermsModel
+from torchsep.nonlinear.dense.model import Model
+from torchsep.nonlinear.terms.model import TermsModel
 
 
 class Problem(NamedTuple):

@@ -213,3 +213,18 @@ def check_adjoint(flat: LinearMap) -> None:
                 "A's adjoint does not match its forward map: <forward(s), x> = "
                 f"{float(left):.4g}, but <s, adjoint(x)> = {float(right):.4g}"
             )
+
+
+def read_start(start: TensorLike, bound: Bound, like: Tensor, checked: bool) -> Tensor:
+    """The user's guess, as flat sources with the dtype and device of `like`."""
+    guess, shape = as_tensor("start", start), (*bound.batch_shape, *bound.source_shape)
+    sizes = zip(guess.shape[::-1], shape[::-1], strict=False)
+    if guess.ndim > len(shape) or any(have not in (1, want) for have, want in sizes):
+        raise ValueError(f"start has shape {tuple(guess.shape)}, but the sources have {shape}")
+    if guess.is_complex() and not like.is_complex():
+        raise TypeError("start is complex, but the sources are real")
+    if isinstance(start, Tensor) and guess.device != like.device:
+        raise ValueError(f"start is on {guess.device}, but x is on {like.device}")
+    if checked:
+        checks.finite("start", guess)
+    return guess.to(like).expand(shape).reshape(like.shape)

@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsep.blind.archetypes import ArchetypalAnalysis
-from torchsep.blind.iva import apply_filters
+from torchsep.blind.factors.archetypes import ArchetypalAnalysis
+from torchsep.blind.rooms.iva import apply_filters
 from torchsep.linalg.dense import times
 from torchsep.linalg.pseudo_inverse import pseudo_inverse
 from torchsep.operators.base import Operator

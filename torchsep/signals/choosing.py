@@ -8,11 +8,11 @@ from typing import NamedTuple
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from torchsep.blind.archetypes import ArchetypalAnalysis
-from torchsep.blind.base import ICASolver
-from torchsep.blind.iva import IVA
-from torchsep.blind.nonnegative import NonNegativeICA
-from torchsep.blind.relative_newton import RelativeNewtonICA
+from torchsep.blind.factors.archetypes import ArchetypalAnalysis
+from torchsep.blind.ica.base import ICASolver
+from torchsep.blind.ica.nonnegative import NonNegativeICA
+from torchsep.blind.ica.relative_newton import RelativeNewtonICA
+from torchsep.blind.rooms.iva import IVA
 from torchsep.core import checks
 from torchsep.core.solver import Solver, prior_of
 from torchsep.priors import PowerLaw, SoftThreshold, calls

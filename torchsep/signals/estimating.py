@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.blind.archetypes import ArchetypalAnalysis
-from torchsep.blind.base import ICASolver
-from torchsep.blind.iva import IVA
+from torchsep.blind.factors.archetypes import ArchetypalAnalysis
+from torchsep.blind.ica.base import ICASolver
 from torchsep.blind.mixing import estimate_mixing
+from torchsep.blind.rooms.iva import IVA
 from torchsep.linalg.pseudo_inverse import pseudo_inverse
 from torchsep.signals import listening
 from torchsep.signals.choosing import Plan, Request, usual_frame

@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchsep.blind.base import check_orientation
+from torchsep.blind.ica.base import check_orientation
 from torchsep.core import checks
 from torchsep.core.precision import without_autocast
 from torchsep.core.solver import Solver

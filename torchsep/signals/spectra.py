@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsep.blind.pixels import sample_pixels
+from torchsep.blind.factors.pixels import sample_pixels
 
 _PIXELS = 4000
 _LEAST_BANDS = 8

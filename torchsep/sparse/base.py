@@ -11,12 +11,12 @@ from torchsep.core import checks, loop, safe
 from torchsep.core.schedule import Scalar
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
-from torchsep.core.tensors import TensorLike, as_tensor
+from torchsep.core.tensors import TensorLike
 from torchsep.linalg.conjugate_gradient import conjugate_gradient
 from torchsep.linalg.dense import Dense
 from torchsep.linalg.maps import LinearMap
 from torchsep.linalg.positionwise import Positionwise
-from torchsep.operators.base import Bound, Operator
+from torchsep.operators.base import Bound, Operator, read_start
 from torchsep.operators.matrix import bind
 
 Problem = TypeVar("Problem", bound=tuple)
@@ -209,21 +209,6 @@ def without_failures(bound: Bound) -> tuple[Bound, Tensor]:
     stand_in = torch.eye(*matrix.shape[1:], dtype=matrix.dtype, device=matrix.device)
     matrix = matrix + spoiled[:, None, None] * stand_in
     return bound._replace(x=x, map=Dense(matrix)), failed | spoiled
-
-
-def read_start(start: TensorLike, bound: Bound, like: Tensor, checked: bool) -> Tensor:
-    """The user's guess, as flat sources with the dtype and device of `like`."""
-    guess, shape = as_tensor("start", start), (*bound.batch_shape, *bound.source_shape)
-    sizes = zip(guess.shape[::-1], shape[::-1], strict=False)
-    if guess.ndim > len(shape) or any(have not in (1, want) for have, want in sizes):
-        raise ValueError(f"start has shape {tuple(guess.shape)}, but the sources have {shape}")
-    if guess.is_complex() and not like.is_complex():
-        raise TypeError("start is complex, but the sources are real")
-    if isinstance(start, Tensor) and guess.device != like.device:
-        raise ValueError(f"start is on {guess.device}, but x is on {like.device}")
-    if checked:
-        checks.finite("start", guess)
-    return guess.to(like).expand(shape).reshape(like.shape)
 
 
 def zero_sources(system: System) -> Tensor:

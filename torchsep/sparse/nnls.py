@@ -11,9 +11,9 @@ from torchsep.core.tensors import TensorLike, as_floating
 from torchsep.linalg.nonnegative.active_set import ActiveSet
 from torchsep.linalg.nonnegative.problem import Given
 from torchsep.linalg.weights import read_weights
-from torchsep.operators.base import Operator
+from torchsep.operators.base import Operator, read_start
 from torchsep.operators.matrix import bind
-from torchsep.sparse.base import SparseSolver, System, read_start, without_failures
+from torchsep.sparse.base import SparseSolver, System, without_failures
 
 
 class NNLS(ActiveSet, SparseSolver):

@@ -9,18 +9,18 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from torchsep import metrics
-from torchsep.blind.base import ICASolver
-from torchsep.blind.iva import IVA
+from torchsep.blind.ica.base import ICASolver
+from torchsep.blind.rooms.iva import IVA
 from torchsep.core import safe
 from torchsep.core.solution import Solution
 from torchsep.core.solver import Solver
+from torchsep.imaging.plug_and_play import PlugAndPlay
 from torchsep.metrics.functions import leakage
 from torchsep.nonlinear.base import LeastSquaresSolver
 from torchsep.operators.base import Operator
 from torchsep.operators.mixing import Mixing
 from torchsep.signals.transforms import STFT
 from torchsep.sparse.base import SparseSolver
-from torchsep.sparse.plug_and_play import PlugAndPlay
 
 # For each metric that judges a batch, by name, what it is updated with. The first is the main one.
 Comparisons = dict[str, tuple[Tensor, Tensor]]

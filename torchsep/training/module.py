@@ -14,7 +14,7 @@ from torchsep.core.solver import Solver, classical_view, training_view, unroll_a
 from torchsep.core.tensors import epsilon
 from torchsep.io import registry
 from torchsep.training.batches import as_batch, make_metrics
-from torchsep.training.data import real_items
+from torchsep.training.data.drawn import real_items
 from torchsep.training.optimiser import make_optimiser
 
 FORMAT_KEY, FORMAT_VERSION = "torchsep_format_version", 2

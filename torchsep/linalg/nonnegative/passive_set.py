@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.tensors import epsilon
-from torchsep.linalg import devices, factor
+from torchsep.linalg import factor, kernels
 from torchsep.linalg.nonnegative.problem import Reduced
 
 
@@ -25,7 +25,7 @@ class PassiveSet:
             atoms = A.matrix.mT.expand(len(index), -1, -1)
             self.atoms = atoms.take_along_dim(index[..., None], 1)
             stacked = torch.cat([self.atoms, torch.diag_embed(empty + ridge)], 2).mT
-            self.root = devices.qr(stacked, with_basis=stacked.requires_grad)[1].mT
+            self.root = kernels.qr(stacked, with_basis=stacked.requires_grad)[1].mT
             return
         pairs = (index[:, :, None] * A.columns + index[:, None]).flatten(1)
         gram = problem.gram.matrix.flatten(1).expand(len(index), -1).gather(1, pairs)

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.core import safe
+from torchsep.core import devices, safe
 from torchsep.core.batch import tree_map
 from torchsep.core.implicit import with_implicit_gradient
 from torchsep.core.tensors import epsilon
-from torchsep.linalg import devices
 from torchsep.linalg.conjugate_gradient import Product, conjugate_gradient
 from torchsep.linalg.sparse.block_jacobi import ORDER, block_jacobi
 from torchsep.linalg.sparse.matrix import BlockMatrix, Pattern

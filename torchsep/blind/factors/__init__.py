@@ -1,0 +1,1 @@
+"""Factorisations of a data matrix into spectra and their amounts."""

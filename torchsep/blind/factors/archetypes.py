@@ -1,0 +1,184 @@
+"""Blind unmixing of non-negative spectra by archetypal analysis."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsep.blind.factors.entropic import (
+    ARCHETYPE_ENTROPY,
+    State,
+    descend,
+    first_state,
+    pixel_weights,
+)
+from torchsep.blind.factors.pixels import Pixels, sample_pixels
+from torchsep.core import checks, loop, safe
+from torchsep.core.batch import tree_map
+from torchsep.core.schedule import Bounded, Knob, Layer, Positive
+from torchsep.core.solution import RUNNING, Solution, Status
+from torchsep.core.solver import Solver
+from torchsep.core.tensors import TensorLike, as_floating, restore
+from torchsep.linalg.dense import Dense
+from torchsep.linalg.nonnegative.active_set import ActiveSet
+from torchsep.linalg.nonnegative.problem import Given
+
+# After so many steps, only the restarts of lowest cost go on.
+_SCREENING_STEPS, _SURVIVORS = 60, 4
+# Data whose sum is below this share of their absolute sum are not non-negative with noise.
+LEAST_NET_SHARE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class ArchetypalSolution(Solution):
+    """Abundances `(..., components, pixels)`, the most common first; `mixing @ value` is about `x`.
+
+    Attributes:
+        mixing: The archetypes' spectra in the data's units, shape `(..., bands, components)`.
+    """
+
+    mixing: Tensor
+
+
+class ArchetypalAnalysis(Solver[Pixels, State]):
+    r"""Find the pure spectra of a scene, and how much of each every pixel holds.
+
+    Pixels `Z` get unit length. Each archetype is an average of pixels, `E = Z B`, and each
+    pixel is nearly an average of archetypes, `Z = E A`. Entropic descent (Zouaoui, Muhawenayo,
+    Rasti, Chanussot and Mairal, 2023) minimises `|Z - Z B A|^2` by turns:
+
+        A <- softmax(log A - step * gradient),   B <- softmax(log B - step * gradient)
+
+    A small entropy penalty takes the place of that paper's early stopping, so that each archetype
+    averages out the noise of its purest pixels, and the iteration has a fixed point. The restarts
+    run as one batch on a sample of the pixels, and the lowest cost wins. `NNLS` then gives every
+    pixel's abundances. Nothing is random, and the order of the pixels does not matter.
+
+    Args:
+        n_components: The number of materials. Each needs some nearly pure pixels.
+        restarts: The number of different starts. After 60 steps, the best four go on.
+        sample: The most pixels on which the archetypes are fitted.
+        max_iter: The most steps a scene may take.
+        tol: The move of an archetype in one step, as a share of the pixels' spread, at which the
+            best restart has converged; by default 1e-4. With 0, exactly `max_iter` steps are taken.
+    """
+
+    _advice: ClassVar[dict[Status, str]] = {Status.DEGENERATE: "every pixel is zero"}
+
+    def __init__(
+        self,
+        n_components: int,
+        *,
+        restarts: int = 16,
+        sample: int = 3000,
+        max_iter: int = 3000,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(max_iter, tol)
+        self.n_components = checks.integer("n_components", n_components, least=1)
+        self.restarts = checks.integer("restarts", restarts, least=1)
+        self.sample = checks.integer("sample", sample, least=self.n_components)
+
+    def solve(self, x: TensorLike, *, history: bool = False) -> ArchetypalSolution:
+        """Unmix a batch of scenes.
+
+        Args:
+            x: Spectra, shape `(..., bands, pixels)`. Noise may make some values negative.
+            history: Keep the abundances after every step.
+        """
+        (x,), precision = as_floating(x=x)
+        self._check(x)
+        batch_shape, (scenes, failed) = x.shape[:-2], (x.reshape(-1, *x.shape[-2:]), None)
+        if self._fixed:
+            scenes, failed = safe.without_failures(scenes)
+        with self._precision(x.device):
+            pixels = sample_pixels(scenes, self.sample, self.n_components)
+            run = self._iterate(pixels, scenes.shape[:1], x.device, x.dtype, history)
+            (mixing,), steps = run.outputs, run.history
+            value = self._abundances(scenes, mixing)
+            if steps is not None:
+                frames = [self._abundances(scenes, step) for step in steps]
+                steps = torch.stack(frames) if frames else value.new_empty(0, *value.shape)
+        run = loop.Run((value, mixing), run.status, run.iterations, steps)
+        run = run if failed is None else loop.with_failures(run, failed)
+        value, mixing = (
+            restore(part.reshape(*batch_shape, *part.shape[1:]), precision) for part in run.outputs
+        )
+        if run.history is not None:
+            steps = restore(run.history.reshape(len(run.history), *value.shape), precision)
+        status, iterations = run.status.reshape(batch_shape), run.iterations.reshape(batch_shape)
+        return ArchetypalSolution(value, status, iterations, steps, mixing)
+
+    def _check(self, x: Tensor) -> None:
+        checks.dimensions("x", x, "bands", "pixels")
+        if x.is_complex():
+            raise TypeError("x must be real")
+        if self.n_components > min(x.shape[-2:]):
+            raise ValueError(
+                f"n_components is {self.n_components}, but x has only {x.shape[-2]} bands and "
+                f"{x.shape[-1]} pixels; its shape must be (..., bands, pixels)"
+            )
+        if self._fixed:
+            return
+        checks.finite("x", x)
+        if (x.sum((-2, -1)) < LEAST_NET_SHARE * torch.linalg.vector_norm(x, 1, (-2, -1))).any():
+            raise ValueError(
+                "x must be non-negative but for noise; do not centre it, and leave out values "
+                "that mark missing data"
+            )
+
+    def _abundances(self, scenes: Tensor, mixing: Tensor) -> Tensor:
+        basis, square = Dense(mixing).compressed()
+        inside, matrix = (basis.matrix.mT @ scenes).mT, square.matrix
+        if len(scenes) > 1:
+            matrix = matrix.repeat_interleave(scenes.shape[2], 0)
+        solver = ActiveSet(max_iter=2 * self.n_components, tol=0) if self._fixed else ActiveSet()
+        found = solver.solve(Given(inside.flatten(0, 1), matrix, None, None)).value
+        return found.view(inside.shape).mT
+
+    def _knobs(self, index: int) -> dict[str, Knob]:
+        return {
+            "abundance_step": Positive(1.0),
+            "archetype_step": Positive(1.0),
+            "momentum": Bounded(0.7),
+            "entropy": Positive(ARCHETYPE_ENTROPY),
+        }
+
+    def _start(self, problem: Pixels) -> State:
+        return first_state(problem, self.n_components, self.restarts)
+
+    def _step(self, problem: Pixels, state: State, layer: Layer) -> State:
+        if self.restarts <= _SURVIVORS:
+            return descend(problem, state, layer)
+        if layer.index < _SCREENING_STEPS:
+            return descend(problem, state, layer)._replace(move=state.move)
+        if layer.index == _SCREENING_STEPS:
+            order = state.cost.argsort(1)
+            state = State(*(part.take_along_dim(order, 1) for part in state))
+            state = state._replace(cost=state.cost + torch.inf, move=0 * state.move)
+        ahead = descend(problem, State(*(part[:, :_SURVIVORS] for part in state)), layer)
+        return tree_map(lambda new, old: torch.cat([new, old[:, _SURVIVORS:]], 1), ahead, state)
+
+    def _status_at_start(self, problem: Pixels, state: State) -> Tensor:
+        return torch.where(problem.weights.any(2)[:, 0], RUNNING, int(Status.DEGENERATE))
+
+    def _status(self, problem: Pixels, previous: State, state: State) -> Tensor:
+        # A restart that still moves briskly may yet overtake the best.
+        error = torch.maximum(_of_best(state, state.move), state.move.amax(1, keepdim=True) / 10)
+        return self._verdict(error, 1e-4, 1e-4)
+
+    def _finish(self, problem: Pixels, state: State) -> tuple[Tensor, ...]:
+        averaging = pixel_weights(problem, _of_best(state, state.tilt))[:, 0]
+        shares = (_of_best(state, state.logits)[:, 0].softmax(1) * problem.weights).sum(2)
+        averaging = averaging.take_along_dim(shares.argsort(1, descending=True)[..., None], 1).mT
+        spectra = (problem.directions @ averaging).clamp(min=0)
+        return (spectra * (problem.brightness @ averaging),)
+
+    def _item_bytes(self, problem: Pixels) -> int:
+        per_pixel = 12 * self.restarts * self.n_components + 3 * self.restarts * problem[0].shape[1]
+        return per_pixel * problem.weights.shape[2] * problem.weights.element_size()
+
+
+def _of_best(state: State, values: Tensor) -> Tensor:
+    return values.take_along_dim(state.cost.argmin(1, keepdim=True), 1)

@@ -1,0 +1,157 @@
+"""What the ICA solvers share: their call, the whitening, and the order of the sources."""
+
+import math
+from contextlib import nullcontext
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsep.blind.ica.solution import ICASolution
+from torchsep.core import checks, loop, safe
+from torchsep.core.devices import may_have_gradient
+from torchsep.core.schedule import Scalar
+from torchsep.core.solution import RUNNING, Status
+from torchsep.core.solver import Solver
+from torchsep.core.tensors import TensorLike, as_floating, epsilon
+from torchsep.linalg.whitening import Whitening, canonical_signs, unit_rows, whiten
+
+State = TypeVar("State", bound=tuple)
+
+# About how many arrays of a recording's size a step holds at once.
+_LIVE_SIGNALS = 24
+
+
+class Whitened(NamedTuple):
+    """`z (batch, components, time)` is the data, less `whitening.mean`, with unit covariance.
+
+    Attributes:
+        as_recorded: If outliers were replaced to make `z`, the data with them, whitened alike.
+        offset: What the solution reports as its mean.
+        single: `z` in float32, for a solver that takes its first steps in that.
+    """
+
+    z: Tensor
+    whitening: Whitening
+    offset: Tensor
+    as_recorded: Tensor | None = None
+    single: Tensor | None = None
+
+
+class ICASolver(Solver[Whitened, State]):
+    """A state's first field begins with the square matrix that unmixes the whitened data."""
+
+    # Whether the sources' means and signs are part of the model.
+    _nonnegative: ClassVar[bool] = False
+
+    def __init__(self, n_components: int | None, max_iter: int, tol: float | None) -> None:
+        super().__init__(max_iter, tol)
+        self.n_components = (
+            None if n_components is None else checks.integer("n_components", n_components, least=1)
+        )
+
+    def solve(self, x: TensorLike, *, history: bool = False) -> ICASolution:
+        """Separate a batch of recordings.
+
+        Args:
+            x: Real mixtures, shape `(..., channels, time)`.
+            history: Keep the sources after every step.
+
+        Returns:
+            A solution whose value has shape `(..., components, time)`. Without `n_components`,
+            there are as many as the batch's highest rank, or in the fixed way as channels; those
+            beyond a recording's own rank are zero.
+        """
+        (x,), precision = as_floating(x=x)
+        self._check(x)
+        with self._precision(x.device):
+            flat, failed = x.reshape(-1, *x.shape[-2:]), None
+            if self._fixed and torch.is_grad_enabled():
+                flat, failed = safe.without_failures(flat)
+            # Inference mode takes a fifth off each of the many small operations.
+            quick = not self._fixed and not any(map(may_have_gradient, (x, *self.parameters())))
+            with torch.inference_mode() if quick else nullcontext():
+                run = self._iterate(self._prepare(flat), x.shape[:-2], x.device, precision, history)
+            if quick:
+                run = loop.cloned(run)
+        if failed is not None:
+            run = loop.with_failures(run, failed.reshape(x.shape[:-2]))
+        value, *maps = run.outputs
+        return ICASolution(value, run.status, run.iterations, run.history, *maps)
+
+    def _check(self, x: Tensor) -> None:
+        checks.dimensions("x", x, "channels", "time")
+        if x.is_complex():
+            raise TypeError(
+                "x must be real; for a real mixing matrix, join the real and imaginary parts "
+                "along time"
+            )
+        check_orientation(x)
+        if (self.n_components or 0) > x.shape[-2]:
+            raise ValueError(
+                f"n_components is {self.n_components}, but x has {x.shape[-2]} channels and so "
+                "no higher rank; for more sparse sources than channels see estimate_mixing"
+            )
+        if not self._fixed:
+            checks.finite("x", x)
+
+    def _prepare(self, x: Tensor) -> Whitened:
+        return self._whiten(x)
+
+    def _whiten(self, x: Tensor) -> Whitened:
+        whitening = whiten(x, self.n_components or x.shape[1])
+        if not self._fixed:
+            rank = int(whitening.live.sum(1).max())
+            if rank == 0:
+                raise ValueError("x is constant in time, so there is nothing to separate")
+            if rank < (self.n_components or 0):
+                raise ValueError(f"n_components is {self.n_components}, but x has rank {rank}")
+            whitening = whitening.leading(rank)
+        offset = whitening.mean
+        if self._nonnegative:
+            # The sources keep their means. What those cannot explain, as of a constant channel, is
+            # an offset that the unmixing does not see.
+            rest = offset - (whitening.inverse @ (whitening.matrix @ offset[..., None]))[..., 0]
+            lacking = whitening.live.sum(1, keepdim=True) < x.shape[1]
+            offset = rest * (lacking & (rest.abs() > epsilon(x) ** 0.5 * offset.abs()))
+            whitening = whitening._replace(mean=torch.zeros_like(offset))
+        return Whitened(whitening.matrix @ (x - whitening.mean[..., None]), whitening, offset)
+
+    def _statistics(self, problem: Whitened, previous: State, state: State) -> list[Scalar]:
+        _, components, length = problem.z.shape
+        sizes = [math.log(components / 6), math.log(length / 2000) / 2]
+        return [*super()._statistics(problem, previous, state), *sizes]
+
+    def _status_at_start(self, problem: Whitened, state: State) -> Tensor:
+        needed = problem.whitening.live[:, -1 if self.n_components else 0]
+        return torch.where(needed == 0, int(Status.DEGENERATE), RUNNING)
+
+    def _finish(self, problem: Whitened, state: Any) -> tuple[Tensor, ...]:
+        whitening = problem.whitening
+        rows = unit_rows(state[0][..., : problem.z.shape[1]])
+        mixing = whitening.inverse @ torch.linalg.inv_ex(rows).inverse
+        z = problem.z
+        if problem.as_recorded is not None:
+            z = problem.as_recorded
+            spread = safe.rms(rows @ z)
+            rows, mixing = rows / spread, mixing * spread.mT
+        relative = mixing.detach() / safe.rms(mixing.detach(), (1, 2))
+        order = relative.square().sum(1).argsort(dim=1, descending=True, stable=True)
+        if not self._nonnegative:
+            signs = canonical_signs(mixing)
+            rows, mixing = rows * signs.mT, mixing * signs
+        rows = rows.take_along_dim(order[:, :, None], 1)
+        mixing = mixing.take_along_dim(order[:, None], 2)
+        return rows @ z, rows @ whitening.matrix, mixing, problem.offset
+
+    def _item_bytes(self, problem: Whitened) -> int:
+        return _LIVE_SIGNALS * problem.z[0].numel() * problem.z.element_size()
+
+
+def check_orientation(x: Tensor) -> None:
+    channels, length = x.shape[-2:]
+    if length <= channels:
+        raise ValueError(
+            f"x has {channels} channels but only {length} samples; separation needs more samples "
+            "than channels. Is x transposed? Its shape must be (..., channels, time)"
+        )

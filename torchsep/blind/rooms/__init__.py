@@ -1,0 +1,1 @@
+"""Separation of sound that was mixed in a room, bin by bin."""

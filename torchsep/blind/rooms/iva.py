@@ -1,0 +1,257 @@
+"""Independent vector analysis by iterative source steering."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchsep.blind.rooms import seeding, spatial, steering
+from torchsep.core import checks, loop, safe
+from torchsep.core.precision import full_precision
+from torchsep.core.schedule import Knob, Layer, Positive
+from torchsep.core.solution import RUNNING, Solution, Status
+from torchsep.core.solver import Solver, prior_of
+from torchsep.core.tensors import TensorLike, as_floating, epsilon
+from torchsep.linalg import factor
+from torchsep.linalg.maps import probe
+from torchsep.priors import calls
+from torchsep.priors.framewise import SphericalLaplace, TimeVaryingGaussian
+from torchsep.priors.low_rank import Factors, LowRank, first_factors
+
+# Every bin is taken to hold white noise: this share of its own power, and this of the mean bin's.
+_OWN_LOADING, _COMMON_LOADING = 1e-6, 1e-6
+# No variance is below this share of its mean over time.
+_FLOOR = 1e-3
+# A channel with this share of the loudest one's power is dead.
+_DEAD = 1e-8
+# About how many arrays of the sources' size a step holds at once.
+_LIVE_SPECTROGRAMS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class IVASolution(Solution):
+    """Separated spectrograms, with the filters that made them. The strongest source comes first.
+
+    Attributes:
+        filters: Shape `(..., bins, sources, channels)`. In each bin, `value` is `filters @ x`.
+    """
+
+    filters: Tensor
+
+    def transform(self, x: TensorLike) -> Tensor:
+        """The sources of other sound `(..., channels, bins, frames)` from the same places."""
+        (x, filters), _ = as_floating(**{"x": x, "the solution": self.filters})
+        bins, _, channels = filters.shape[-3:]
+        if x.ndim < 3 or x.shape[-3:-1] != (channels, bins) or not x.is_complex():
+            raise ValueError(
+                f"x must be complex, of shape (..., {channels}, {bins}, frames), "
+                f"not {x.dtype} of shape {tuple(x.shape)}"
+            )
+        with full_precision(x.device):
+            return apply_filters(filters, x)
+
+
+def apply_filters(filters: Tensor, x: Tensor) -> Tensor:
+    return spatial.spectrograms(spatial.mixed(filters, spatial.planes(x)))
+
+
+class _Problem(NamedTuple):
+    x: Tensor  # as planes
+    whitening: Tensor  # (batch, bins, m, m), from x to z
+    bins: steering.Bins  # of z
+    heard: Tensor  # the reference channel in terms of z; (batch, bins, m)
+
+
+class _State(NamedTuple):
+    rows: Tensor  # that unmix z, as pairs of real numbers; (batch, m, m, bins, 2)
+    factors: Factors | None
+    error: Tensor
+
+
+class IVA(Solver[_Problem, _State]):
+    """Separate sounds that were mixed in a room, by a small unmixing matrix in every bin.
+
+    The prior ties the bins of a source together. With `y = W x` in each bin, a step is
+
+        r   <- prior(|y|^2)
+        v_n <- mean_t(y_n conj(y_k) / r_n) / mean_t(|y_k|^2 / r_n)    for each source k in turn
+        y_n <- y_n - step * v_n y_k,    and y_k is scaled so that mean_t(|y_k|^2 / r_k) = 1
+
+    It starts from such steps on a small sample of the bins, and in each bin two sources change
+    places if they fit each other's `r` better. Both keep the sources in one order in all bins.
+
+    With fewer components than channels, the other rows of `W` model a steady background, so every
+    microphone helps. In the end each source is scaled, by the inverse of `W`, to how the first
+    channel hears it, or the first that is not dead.
+
+    Shapes: complex `x (..., channels, bins, frames)`, result `(..., components, bins, frames)`.
+
+    Learnable per layer: the `step`, the `floor` of the variances, and the prior's parameters.
+
+    Sources: Scheibler and Ono, "Fast and stable blind source separation with rank-1 updates",
+    2020; Scheibler and Ono, "Independent vector analysis with more microphones than sources", 2019.
+
+    Args:
+        n_components: The number of sources; by default that of the channels.
+        prior: A variance model, `prior(power)`; by default `priors.TimeVaryingGaussian`. It gets
+            `(batch, components, bins, frames)`, in which each source has a mean of 1. Its own
+            spectrum is taken out, and bin `f` is given the level `1 / (1 + f / 128)`.
+        max_iter: The most steps.
+        tol: Stop when the mean size of `v` over the bins is this small.
+    """
+
+    _advice: ClassVar[dict[Status, str]] = {
+        Status.DEGENERATE: "fewer channels carry a signal of their own than there are components, "
+        "as with a dead or duplicated microphone; lower n_components",
+    }
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        prior: nn.Module | None = None,
+        *,
+        max_iter: int = 1000,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(max_iter, tol, prior)
+        calls.check_call(prior, "variance model")
+        self.n_components = (
+            None if n_components is None else checks.integer("n_components", n_components, least=1)
+        )
+
+    def solve(self, x: TensorLike, *, history: bool = False) -> IVASolution:
+        """Separate a batch of recordings.
+
+        Args:
+            x: Their STFTs, shape `(..., channels, bins, frames)`. Frames should be about as long as
+                the room's reverberation; 256 ms suits most.
+            history: Keep the sources after every step.
+        """
+        (x,), precision = as_floating(x=x)
+        self._check(x)
+        with self._precision(x.device):
+            flat, failed = spatial.planes(x.reshape(-1, *x.shape[-3:])), None
+            if self._fixed and torch.is_grad_enabled():
+                flat, failed = safe.without_failures(flat)
+            run = self._iterate(_whitened(flat), x.shape[:-3], x.device, precision, history)
+        if failed is not None:
+            run = loop.with_failures(run, failed.reshape(x.shape[:-3]))
+        return IVASolution(run.outputs[0], run.status, run.iterations, run.history, run.outputs[1])
+
+    def _check(self, x: Tensor) -> None:
+        checks.dimensions("x", x, "channels", "bins", "frames")
+        if not x.is_complex():
+            raise TypeError("x must be a complex STFT; for sound itself, use separate(x, rate=...)")
+        channels, _, frames = x.shape[-3:]
+        if not 1 < channels <= frames:
+            raise ValueError(
+                f"x has {channels} channels and {frames} frames, but IVA needs two channels or "
+                "more, and more frames than that; its shape must be (..., channels, bins, frames)"
+            )
+        if (self.n_components or 0) > channels:
+            raise ValueError(
+                f"n_components is {self.n_components}, but x has {channels} channels; filters can "
+                "separate no more sources than there are microphones"
+            )
+        if not self._fixed:
+            checks.finite("x", x)
+
+    def _knobs(self, index: int) -> dict[str, Knob]:
+        return {"step": Positive(1.0), "floor": Positive(_FLOOR)}
+
+    def _count(self, problem: _Problem) -> int:
+        return self.n_components or problem.heard.shape[2]
+
+    def _start(self, problem: _Problem) -> _State:
+        covariance, prior, factors = problem.bins.covariance, prior_of(self), None
+        rows = seeding.first_rows(problem.bins, self._count(problem))
+        if isinstance(prior, LowRank) and calls.is_plain(prior, LowRank):
+            factors = first_factors(self._power(problem, rows, pooled=False), prior.rank)
+        error = torch.full_like(covariance[:, 0, 0, 0], torch.inf)
+        return _State(torch.view_as_real(rows.contiguous()), factors, error)
+
+    def _power(self, problem: _Problem, rows: Tensor, pooled: bool) -> Tensor:
+        weighted = rows[:, : self._count(problem)] * seeding.bin_weights(rows).sqrt()
+        return seeding.unit_power(problem.bins, weighted, pooled)
+
+    def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
+        rows, prior, factors = torch.view_as_complex(state.rows), layer.prior, state.factors
+        pooled = any(
+            calls.is_plain(prior, kind) for kind in (TimeVaryingGaussian, SphericalLaplace)
+        )
+        variance = self._power(problem, rows, pooled)
+        if factors is not None:
+            factors = factors.refined(variance)
+            variance = factors.product()
+        elif prior is not None:
+            wanted = getattr(prior, "needs_sources", False)
+            sources = self._unscaled_sources(problem, rows) if wanted else variance
+            variance = calls.model_variance(prior, variance, sources)
+        step, floor = layer.like("step", rows[:, 0]), layer.like("floor", variance)
+        rows, moved = steering.sweep(problem.bins, rows, variance, step, floor)
+        weights = seeding.bin_weights(moved)
+        return _State(torch.view_as_real(rows), factors, (moved * weights).sum(1) / weights.sum())
+
+    def _unscaled_sources(self, problem: _Problem, rows: Tensor) -> Tensor:
+        rows = rows[:, : self._count(problem)].permute(0, 3, 1, 2)
+        return spatial.spectrograms(spatial.mixed(rows @ problem.whitening, problem.x))
+
+    def _status_at_start(self, problem: _Problem, state: _State) -> Tensor:
+        silent = problem.bins.covariance.flatten(1).abs().amax(1) == 0
+        return torch.where(silent, int(Status.DEGENERATE), RUNNING)
+
+    def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
+        return self._verdict(state.error, 5e-3, 5e-3, floor=16 * epsilon(state.error))
+
+    def _review(self, problem: _Problem, state: _State, status: Tensor) -> Tensor:
+        # In a bin, the trace of the whitened covariance counts the directions that hold sound.
+        rank = spatial.trace(problem.bins.covariance).amax(1)
+        lacking = (rank < self._count(problem) - 0.5) & (status != Status.DIVERGED)
+        return status.masked_fill(lacking, Status.DEGENERATE)
+
+    def _finish(self, problem: _Problem, state: _State) -> tuple[Tensor, ...]:
+        rows, count = torch.view_as_complex(state.rows), self._count(problem)
+        # The reference channel is `heard @ z`, and `z` is `inv(rows)` times the sources.
+        gains = torch.linalg.solve_ex(rows.permute(0, 3, 2, 1), problem.heard[..., None]).result
+        rows, gains = rows[:, :count], gains[:, :, :count, 0].mT
+        power = (
+            spatial.quadratic_forms(rows) * problem.bins.covariance.flatten(1, 2)[:, None]
+        ).sum(2)
+        loudness = gains.detach().abs() * power.detach().clamp(min=0).sqrt()
+        loudness = (loudness / safe.rms(loudness, (1, 2))).square().sum(2)
+        order = loudness.argsort(dim=1, descending=True, stable=True)
+        rows = (gains[:, :, None] * rows).take_along_dim(order[:, :, None, None], 1)
+        filters = rows.permute(0, 3, 1, 2) @ problem.whitening
+        return spatial.spectrograms(spatial.mixed(filters, problem.x)), filters
+
+    def _item_bytes(self, problem: _Problem) -> int:
+        return _LIVE_SPECTROGRAMS * problem.x[0].numel() * problem.x.element_size()
+
+
+def _whitened(x: Tensor) -> _Problem:
+    """Whiten every bin once, after which float32 resolves even microphones close together."""
+    channels, frames = x.shape[2] // 2, x.shape[3]
+    extremes = torch.stack([x.detach().flatten(1).amin(1), x.detach().flatten(1).amax(1)])
+    unit = safe.power_of_two(extremes.abs().amax(0))[:, None, None, None]
+    scaled = x * (1 / unit)
+    gram = spatial.gram(scaled)
+    powers = factor.diagonal(gram)
+    own = powers.mean(2, keepdim=True)
+    loading = _OWN_LOADING * own + _COMMON_LOADING * own.mean(1, keepdim=True) + epsilon(own) ** 2
+    # A little of every channel in each row leaves a dead or repeated one to the last rows.
+    blend = (
+        factor.identity(gram)
+        + 0.2 * probe(own.new_empty(1, channels**2)).view(channels, -1) / channels
+    )
+    loaded = gram + loading[..., None] * factor.identity(gram)
+    root = factor.cholesky(blend @ loaded @ blend.mH, 0 * loading)
+    whitening = torch.linalg.solve_triangular(root, blend.expand(root.shape), upper=False)
+    products = spatial.outer_products(spatial.mixed(whitening, scaled))
+    covariance = spatial.covariances(products, products.new_ones(len(x), 1, 1, frames))[:, 0]
+
+    loudness = powers.detach().sum(1)
+    reference = (loudness > _DEAD * loudness.amax(1, keepdim=True)).byte().argmax(1)
+    column = loaded.take_along_dim(reference[:, None, None, None], 3)
+    heard = (whitening @ column)[..., 0].conj() * unit[..., 0]
+    return _Problem(x, whitening * (1 / unit), steering.Bins(products, covariance), heard)

@@ -1,0 +1,110 @@
+"""`torchsep separate`: its arguments."""
+
+import argparse
+from pathlib import Path
+
+from torchsep.cli import Parser
+from torchsep.cli.separate.folder import separate_into
+
+# Each method's solver class. "lstsq" is the pseudo-inverse of a known matrix.
+METHODS = {
+    "relative-newton": "RelativeNewtonICA",
+    "nonnegative-ica": "NonNegativeICA",
+    "iva": "IVA",
+    "archetypes": "ArchetypalAnalysis",
+    "nnls": "NNLS",
+    "irls": "IRLS",
+    "emmap": "EMMAP",
+    "exhaustive-map": "ExhaustiveMAP",
+    "ista": "ISTA",
+    "iht": "IHT",
+    "vamp": "VAMP",
+    "lstsq": None,
+}
+
+
+def run(command: str, arguments: list[str]) -> None:
+    parser = _parser()
+    options = parser.parse_intermixed_args(arguments)
+    if options.sources is not None and options.sources < 1:
+        parser.error("--sources must be at least 1")
+    if options.option and METHODS.get(options.method) is None:
+        parser.error("--option needs a --method that has a solver")
+    if options.method in ("lstsq", "nnls") and not options.mixing:
+        parser.error(f"--method {options.method} needs --mixing")
+    folder, class_name = Path(options.out).expanduser(), METHODS.get(options.method)
+    if options.each:
+        from torchsep.cli.separate.each import separate_each
+
+        separate_each(folder, options, class_name)
+    else:
+        separate_into(folder, options, class_name)
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        prog="torchsep separate",
+        description="Separate mixed signals. The sources come out in the kind of the input, "
+        "beside report.json and, unless they were in a room, mixing.csv.",
+    )
+    add = parser.add_argument
+    add(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="one multichannel file, or one per channel: WAV, FLAC, Ogg, PNG, JPEG, TIFF, .npy, "
+        ".npz, .mat, CSV, TSV, whitespace tables, .xlsx, EDF, BDF, BrainVision, EEGLAB, FIF, WFDB, "
+        "ENVI, LSM or OME-TIFF",
+    )
+    add("--out", required=True, metavar="DIR", help="the folder to write to")
+    add(
+        "--each",
+        action="store_true",
+        help="separate each INPUT by itself into DIR/<its stem>, and skip those that are finished; "
+        "under torchrun or SLURM, the processes share the files",
+    )
+    add("--mixing", metavar="FILE", help="the known matrix: a row per channel, a column per source")
+    add("--sources", type=int, metavar="K", help="how many there are; by default the data's rank")
+    solver = parser.add_mutually_exclusive_group()
+    solver.add_argument(
+        "--method", type=str.lower, choices=METHODS, metavar="NAME", help=", ".join(METHODS)
+    )
+    solver.add_argument("--weights", metavar="NAME_OR_FILE", help="a pretrained or saved solver")
+    add(
+        "--option",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="an argument for the method's solver, such as max_iter=500; repeatable",
+    )
+    add(
+        "--transform",
+        choices=["stft", "gradient", "none"],
+        help="by default stft for sound, gradient for images, and none for the rest",
+    )
+    add(
+        "--frame",
+        type=int,
+        metavar="N",
+        help="the STFT's window; by default about 64 ms, or 256 in a room",
+    )
+    add(
+        "--room",
+        action=argparse.BooleanOptionalAction,
+        help="whether the sound was recorded in a room; by default the data decide",
+    )
+    add("--keep-time", action="store_true", help="put a table's time column first in sources.csv")
+    add("--device", default="cpu", help="cpu, cuda, cuda:1, ...")
+    add("--plot", action="store_true", help="draw the sources, and any spectra, in sources.png")
+    add("--force", action="store_true", help="replace the output of an earlier run")
+
+    add = parser.add_argument_group("for files that could be read in several ways").add_argument
+    add("--variable", metavar="NAME", help="the array in a .mat or .npz input, or the sheet")
+    add("--mixing-variable", metavar="NAME", help="the same for the --mixing file")
+    add("--columns", metavar="A,B,...", help="the channels, by name or by number from 1")
+    add("--mixing-columns", metavar="A,B,...", help="the same for the sources of a --mixing table")
+    add("--channel-axis", metavar="AXIS", help="where the channels lie: from 0, or a TIFF's letter")
+    add("--as-table", action="store_true", help="read the input as a text table, whatever its name")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the tables' decimal mark, . or ,")
+    add("--encoding", help="the tables' code page, such as cp1251, if they are not Unicode")
+    return parser

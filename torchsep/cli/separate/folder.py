@@ -1,0 +1,54 @@
+"""`torchsep separate`: one output folder, and what an earlier run has left in it."""
+
+import json
+import re
+from argparse import Namespace
+from pathlib import Path
+
+from torchsep.cli import check_unused
+from torchsep.io.atomic import check_writable, remove_abandoned
+
+_OUTPUT = re.compile(
+    r"source_\d+\.(wav|png)|sources\.(csv|npy|npz|mat|png|hdr|img|hea|dat|ome\.tif)|"
+    r"sources_raw(-\d+)?\.fif|mixing\.(csv|npy)|report\.json"
+)
+
+
+def separate_into(folder: Path, options: Namespace, class_name: str | None) -> None:
+    """Separate `options.inputs` as one mixture."""
+    check_folder(folder)
+    read = filter(None, [*options.inputs, options.mixing, options.weights])
+    inputs = {Path(name).expanduser().resolve() for name in read}
+    earlier = [path for path in sorted(folder.glob("*")) if _OUTPUT.fullmatch(path.name)]
+    for path in earlier:
+        if path.resolve() in inputs:
+            raise FileExistsError(
+                f"{path} is an input, and could be overwritten; choose another --out"
+            )
+        check_unused(path, options.force)
+    check_writable(folder)
+    remove_abandoned(folder)
+    listed = reported(folder, "files")
+
+    from torchsep.cli.separate.job import separate_files
+
+    written = separate_files(Namespace(**vars(options) | {"out": folder}), class_name)
+    # An earlier run's extra sources would pass for this one's.
+    for path in earlier:
+        if path.name in listed and path.name not in written:
+            path.unlink()
+    print(f"Wrote {', '.join(written)} to {folder}")
+
+
+def check_folder(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"--out must name a folder, but {folder} is a file")
+
+
+def reported(folder: Path, key: str) -> list[str]:
+    """The "files" or the "inputs" of an earlier run; none if it left no report."""
+    try:
+        report = json.loads((folder / "report.json").read_text(encoding="utf-8"))
+        return [str(name) for name in report[key]]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []

@@ -1,0 +1,1 @@
+"""Fits of one residual function, whose Jacobian is a dense matrix."""

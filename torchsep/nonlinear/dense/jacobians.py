@@ -1,0 +1,125 @@
+"""Ways to get the Jacobians `(p, batch, *shape)` and the residuals `(batch, *shape)` of a model."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.func import jvp, vjp, vmap
+
+from torchsep.core.batch import take
+from torchsep.core.tensors import epsilon
+from torchsep.linalg import factor
+from torchsep.nonlinear.dense.model import Function, Linearised, Model
+
+_TESTED_ITEMS = 256
+
+
+def directional(
+    function: Callable[[Tensor], Tensor], params: Tensor, tangents: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The derivatives of a function of a batch along `(p, batch, p)` tangents, and its value."""
+
+    def along(tangent: Tensor) -> tuple[Tensor, Tensor]:
+        return jvp(function, (params.clone(),), (tangent,))[::-1]  # type: ignore[return-value]
+
+    if torch.compiler.is_exporting():  # it cannot trace a derivative under vmap
+        derivatives, values = zip(*[along(tangent.clone()) for tangent in tangents], strict=True)
+        return torch.stack(derivatives), values[0]
+    return vmap(along, out_dims=(0, None))(tangents.contiguous())  # type: ignore[arg-type]
+
+
+def forward_mode(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
+    tangents = factor.identity(params)[:, None].expand(-1, len(params), -1)
+    return directional(partial(model.batched, model.residual), params, tangents)
+
+
+def reverse_mode(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
+    values, backward, *_ = vjp(partial(model.batched, model.residual), params)
+    # The batch is last in memory, where a CPU's pointwise kernels want their long dimension.
+    basis = factor.identity(values.reshape(len(values), -1))[..., None].repeat(1, 1, len(values))
+    (rows,) = vmap(backward)(basis.mT.reshape(-1, *values.shape))
+    return rows.permute(2, 1, 0), values
+
+
+def pointwise(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
+    """For a curve fit, several times faster than either mode; see `is_pointwise`.
+
+    With a copy of the parameters for every residual, one backward pass gives the whole Jacobian.
+    """
+    tracked, shape = torch.is_grad_enabled(), model.shape
+    with torch.inference_mode(False), torch.enable_grad():
+        entries = params.T.clone(memory_format=torch.contiguous_format)
+        if entries.shape[1] == 1:  # vmap would take as long as the residual itself
+            copies = entries.view(-1, *[1] * len(shape)).expand(-1, *shape).unbind()
+            values = model.residual(
+                tuple(copy.requires_grad_() for copy in copies), *model.first_data()
+            )
+        else:
+            copies = entries.view(*entries.shape, *[1] * len(shape)).expand(-1, -1, *shape).unbind()
+            values = model.batched(model.residual, tuple(copy.requires_grad_() for copy in copies))
+        columns = torch.autograd.grad(values.sum(), copies, create_graph=tracked)
+    return torch.stack(columns), values if tracked else values.detach()
+
+
+def is_pointwise(model: Model, params: Tensor) -> bool:
+    """Whether `pointwise` is right for these items, at a point where no term vanishes by chance.
+
+    Its Jacobian must give the gradient of an irregular sum of the residuals.
+    """
+    params, count = params.detach(), len(params)
+    params = torch.addcmul(params, _irregular(params[0]), params + params.logical_not(), value=0.01)
+    try:
+        with torch.no_grad():
+            jacobian, values = pointwise(model, params)
+        with torch.inference_mode(False), torch.enable_grad():
+            leaf = params.clone().requires_grad_()
+            if count == 1:
+                true = model.residual(leaf[0], *model.first_data())
+            else:
+                true = model.batched(model.residual, leaf)
+            if values.shape != true.shape:
+                return False
+            true = true.reshape(count, -1)
+            weights = _irregular(true.detach()[0])
+            (gradient,) = torch.autograd.grad((true * weights).sum(), leaf)
+    except Exception:  # whatever a function raises that needs its parameters as one tensor
+        return False
+    true, terms = true.detach(), jacobian.reshape(-1, *true.shape) * weights
+    level = 64 * epsilon(values)
+    excess = (terms.sum(2) - gradient.T).abs_().sub_(terms.abs_().sum(2), alpha=level)
+    differs = (values.reshape(count, -1) - true).abs_().amax(1) > level * true.abs().amax(1)
+    # An item with NaN proves nothing, so every column must be borne out by another.
+    return bool((excess < 0).any(1).all() and not ((excess > 0) | differs).any())
+
+
+def _irregular(like: Tensor) -> Tensor:
+    """Numbers between -1 and 1 without a pattern, one for each entry."""
+    return torch.arange(1, like.numel() + 1, dtype=like.dtype, device=like.device).square_().sin_()
+
+
+def choose(
+    model: Model, params: Tensor, given: Function | None, checked: bool, forward_only: bool
+) -> Linearised:
+    """The quickest way that works. `checked` allows tests that read values."""
+    if given is not None:
+        return supplied(given)
+    if model.is_complex or forward_only or torch.compiler.is_exporting():
+        return forward_mode
+    some = slice(None, None, -(-len(params) // _TESTED_ITEMS))
+    if checked and is_pointwise(take(model, some), params[some]):
+        return pointwise
+    return forward_mode if params.shape[1] <= model.size else reverse_mode
+
+
+def supplied(jacobian: Function) -> Linearised:
+    def linearised(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
+        matrix, order = model.batched(jacobian, params), params.shape[1]
+        if matrix.shape[1:] not in [(*model.shape, order), (model.size, order)]:
+            raise ValueError(
+                f"jacobian must return shape {(model.size, order)} for one problem, "
+                f"not {tuple(matrix.shape[1:])}"
+            )
+        return matrix.movedim(-1, 0), model.batched(model.residual, params)
+
+    return linearised

@@ -1,0 +1,1 @@
+"""Fits of many small terms, whose Jacobian is sparse."""

@@ -1,0 +1,131 @@
+"""Turning a call with `Terms` into a flat problem."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from torch import Tensor
+
+from torchsep.core import checks
+from torchsep.core.devices import has_values, is_host
+from torchsep.core.tensors import TensorLike, as_floating, as_tensor
+from torchsep.linalg.sparse.matrix import Pattern
+from torchsep.linalg.sparse.solvers import solver_for
+from torchsep.nonlinear.arguments import Call, Options, check_start, read_start
+from torchsep.nonlinear.dense.arguments import Request, arrays_among, read_model, weighted
+from torchsep.nonlinear.problem import Problem
+from torchsep.nonlinear.terms.model import Kind, TermsModel
+from torchsep.nonlinear.terms.terms import Terms
+
+
+def read_terms(given: Terms | Sequence[Terms], start: TensorLike, options: Options) -> Call:
+    listed = [given] if isinstance(given, Terms) else given
+    if not all(isinstance(terms, Terms) for terms in listed):
+        raise TypeError("a list in place of residual must hold Terms and nothing else")
+    labels = [""] if isinstance(given, Terms) else [f"terms[{i}]: " for i in range(len(listed))]
+    kinds = {label: terms for label, terms in zip(labels, listed, strict=True) if len(terms.index)}
+    if not kinds:
+        raise ValueError("there are no terms: every index has 0 rows")
+
+    arrays = {(label, n): a for label in kinds for n, a in arrays_among(kinds[label].data).items()}
+    converted, precision = as_floating(start=start, **{"".join(key): arrays[key] for key in arrays})
+    first, data = converted[0], dict(zip(arrays, converted[1:], strict=True))
+    check_start(first)
+    dims = first.ndim - 1
+    for label, name in data:
+        data[label, name] = _behind_batch(label + name, data[label, name], dims, kinds[label])
+    shapes = {"".join(key): tensor.shape[:dims] for key, tensor in data.items()}
+    batch = checks.batch_shape(start=first.shape[:-1], **shapes)
+    params, lower, upper = read_start(first, batch, options)
+
+    indices = []
+    for label, terms in kinds.items():
+        indices.append(terms.index.to(params.device))
+        # An index on the host can be read without waiting for any device.
+        if options.checked or (is_host(terms.index) and has_values(terms.index)):
+            _check_range(label, terms.index, params.shape[1])
+    pattern, models, tracked = Pattern(indices, params.shape[1]), [], False
+    for (label, terms), read in zip(kinds.items(), pattern.gather(params), strict=True):
+        floating = {name: tensor for (own, name), tensor in data.items() if own == label}
+        loss = (terms.loss or options.loss, terms.loss_scale or options.loss_scale)
+        count, read = len(terms.index), read.flatten(0, 1)
+        request = Request(
+            terms.residual,
+            terms.data,
+            floating,
+            (*batch, count),
+            loss,
+            options.checked,
+            options.forward_only,
+        )
+        with _naming(label):
+            model, residuals_tracked = read_model(request, read, None)
+            weight = _read_weight(terms, batch, model.size)
+            model, weight_tracked = weighted(model, request, read, weight)
+        models.append(Kind(model, count, len(params)))
+        tracked = tracked or residuals_tracked or weight_tracked
+    whole = TermsModel(tuple(models), pattern, solver_for(pattern, params, options.checked))
+    problem = Problem(whole, params, lower, upper, options.bounds is not None)
+    return Call(problem, batch, precision, tracked)
+
+
+def _behind_batch(name: str, tensor: Tensor, dims: int, terms: Terms) -> Tensor:
+    """With `dims` batch dimensions before that of the terms, whether the user gave them or not."""
+    count = len(terms.index)
+    if tensor.shape[dims : dims + 1] == (count,):
+        return tensor
+    if tensor.shape[:1] == (count,):
+        return tensor[(None,) * dims]
+    raise ValueError(
+        f"{name} has shape {tuple(tensor.shape)}, but must begin with the {count} terms, alone or "
+        f"after start's {dims} batch dimensions; let residual close over what all terms share"
+    )
+
+
+def _check_range(label: str, index: Tensor, order: int) -> None:
+    outside = (index < 0) | (index >= order)
+    if outside.any():
+        term, place = outside.nonzero()[0].tolist()
+        raise ValueError(
+            f"{label}term {term} has the index {int(index[term, place])}, but start has {order} "
+            f"parameters, numbered from 0 to {order - 1}"
+        )
+
+
+def _read_weight(terms: Terms, batch: tuple[int, ...], size: int) -> Tensor | None:
+    """As `(*batch, terms, blocks, order, order)`, which `read_weights` can take in one way only."""
+    if terms.weight is None:
+        return None
+    weight, count = as_tensor("weight", terms.weight), len(terms.index)
+    fitting = [
+        event
+        for leading in ([batch, ()] if batch else [()])
+        for event in ((), (size,), (size, size))
+        if weight.shape[len(leading) :] == (count, *event)
+        and all(have in (1, want) for have, want in zip(weight.shape, leading, strict=False))
+    ]
+    if not fitting:
+        raise ValueError(
+            f"weight has shape {tuple(weight.shape)}, but for {count} terms of {size} residuals it "
+            f"must be ({count},), ({count}, {size}) or ({count}, {size}, {size}), alone or after "
+            f"the batch's {batch}"
+        )
+    if len(fitting) > 1 and size > 1:
+        raise ValueError(
+            f"weight of shape {tuple(weight.shape)} could be each problem's own or shared by all; "
+            "give whole matrices after the batch's dimensions, of size 1 to share them"
+        )
+    if len(fitting[0]) == 2:
+        return weight.expand(*batch, count, size, size)[..., None, :, :]
+    weight = weight if fitting[0] else weight[..., None]
+    return weight.expand(*batch, count, size)[..., None, None]
+
+
+@contextmanager
+def _naming(label: str) -> Iterator[None]:
+    """Say which of several kinds an error is about."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        if not label:
+            raise
+        raise type(error)(f"{label}{error}") from error

@@ -1,0 +1,1 @@
+"""The data modules, and the simulations that they draw from."""
