@@ -15,7 +15,7 @@ import torch
 
 from tests.problems import clips, melodies, panning, photographs, si_sdr, sparse_sources, waveforms
 from torchsep.cli import main
-from torchsep.cli.separate.arguments import METHODS
+from torchsep.cli.separate import METHODS
 from torchsep.signals import separation
 
 PANNED = panning(15, 45, 75)

@@ -21,14 +21,23 @@ def tf32(tensor):
     return ((tensor.resolve_neg().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
 
 
+def rounds(switch):
+    """Since torch 2.9 each kind of operation has its own switch, which is the one that counts."""
+    if hasattr(torch.backends, "fp32_precision"):
+        return switch.fp32_precision == "tf32"
+    return switch.allow_tf32
+
+
 class LikeCuda(TorchDispatchMode):
     """Products obey the switches for TF32, and a failed Cholesky factor is NaN."""
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         packet, rounded = function.overloadpacket, ()
-        if packet in PRODUCTS and torch.backends.cuda.matmul.allow_tf32:
+        if packet in PRODUCTS and rounds(torch.backends.cuda.matmul):
             rounded = PRODUCTS[packet]
-        if packet in CONVOLUTIONS and torch.backends.cudnn.allow_tf32:
+        if packet in CONVOLUTIONS and rounds(
+            getattr(torch.backends.cudnn, "conv", torch.backends.cudnn)
+        ):
             rounded = CONVOLUTIONS[packet]
         args = [tf32(a.resolve_conj()) if i in rounded else a for i, a in enumerate(args)]
         result = function(*args, **(kwargs or {}))

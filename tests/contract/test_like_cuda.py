@@ -7,12 +7,13 @@ import torch
 
 import torchsep as ts
 from tests.contract.cases import assert_near, draw, every_case, loss_of, map_tensors, unrolled
-from tests.contract.cuda import LikeCuda
+from tests.contract.cuda import LikeCuda, rounds
 from torchsep.core import devices
 from torchsep.core.precision import full_precision
 from torchsep.linalg import kernels
 
 CPU = torch.device("cpu")
+CONVOLUTIONS = getattr(torch.backends.cudnn, "conv", torch.backends.cudnn)
 
 
 @pytest.fixture(autouse=True)
@@ -23,7 +24,7 @@ def _tf32_everywhere():
 
 
 def switches():
-    return torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32
+    return torch.get_float32_matmul_precision(), rounds(CONVOLUTIONS)
 
 
 def test_the_imitation_rounds_and_spoils():

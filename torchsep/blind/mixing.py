@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.blind.ica.base import check_orientation
 from torchsep.core import checks, safe
-from torchsep.core.precision import full_precision
+from torchsep.core.binding import Batch
 from torchsep.core.schedule import Knob, Layer
 from torchsep.core.solution import Solution, count_statuses
 from torchsep.core.solver import Solver, warn_unconverged
@@ -109,10 +109,9 @@ class _LineClustering(Solver[_Points, _Lines]):
         self.count = count
 
     def solve(self, x: Tensor, precision: torch.dtype) -> Solution:
-        with torch.no_grad(), full_precision(x.device):
-            problem = _sample(x.reshape(-1, *x.shape[-2:]))
-            run = self._iterate(problem, x.shape[:-2], x.device, precision, history=False)
-        return Solution(run.outputs[0], run.status, run.iterations, None)
+        batch = Batch({"x": x.reshape(-1, *x.shape[-2:])}, x.shape[:-2], x.device, precision)
+        with torch.no_grad():
+            return self._solve_batch(batch, _sample, Solution)
 
     def _knobs(self, index: int) -> dict[str, Knob]:
         return {}

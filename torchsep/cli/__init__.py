@@ -16,10 +16,7 @@ from torchsep.core import VERSION
 # Each command's module, and its line of help.
 _COMMANDS = {
     "demo": ("demo", "recover, train and separate on built-in data, and save a figure"),
-    "separate": (
-        "separate.arguments",
-        "separate the sources in sound files, images, arrays or tables",
-    ),
+    "separate": ("separate", "separate the sources in sound files, images, arrays or tables"),
     "fit": ("train", "train an unrolled solver from a YAML config"),
     "validate": ("train", "evaluate a solver on a config's validation set"),
     "test": ("train", "evaluate a solver on a config's test set"),

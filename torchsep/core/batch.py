@@ -23,6 +23,13 @@ def tree_map(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
     return kind(*fields) if hasattr(tree, "_fields") else kind(fields)
 
 
+def tensors_of(tree: Any) -> list[Tensor]:
+    """Every tensor in a tree."""
+    if isinstance(tree, tuple):
+        return [tensor for field in tree for tensor in tensors_of(field)]
+    return [tree] if isinstance(tree, Tensor) else []
+
+
 def take(tree: Tree, index: Tensor | slice) -> Tree:
     """The items at `index`. Shared tensors stay shared."""
 

@@ -60,5 +60,5 @@ def power_of_two(x: Tensor) -> Tensor:
 
 def without_failures(x: Tensor) -> tuple[Tensor, Tensor]:
     """`x (batch, ...)` with zeros for each item that holds NaN or Inf, and which those are."""
-    failed = ~x.detach().isfinite().flatten(1).all(1)
+    failed = ~x.detach().isfinite().reshape(len(x), -1).all(1)
     return torch.where(failed.reshape(-1, *[1] * (x.ndim - 1)), 0.0, x), failed

@@ -44,7 +44,20 @@ class Free(NamedTuple):
         return self.classical + offset
 
 
-Knob = Positive | Bounded | Free
+class Preset(NamedTuple):
+    """A value that depends on the step's number, and that training leaves alone.
+
+    A step may branch on a bool or an int, and is then compiled once for each of its values.
+    """
+
+    classical: float
+
+
+Knob = Positive | Bounded | Free | Preset
+
+
+def learnable(knobs: Mapping[str, Knob]) -> list[str]:
+    return [name for name, knob in knobs.items() if not isinstance(knob, Preset)]
 
 
 class Layer:
@@ -69,7 +82,7 @@ class Layer:
 
     def like(self, name: str, other: Tensor) -> Scalar:
         """A knob's value, shaped to broadcast against another tensor with the batch first."""
-        value = self.values[name]
+        value = self[name]
         return per_item(value, other) if isinstance(value, Tensor) and value.ndim else value
 
 
@@ -89,17 +102,20 @@ class Schedule(nn.Module):
     def forward(
         self, knobs: Mapping[str, Knob], index: int, like: Tensor, shifts: Tensor | None = None
     ) -> dict[str, Tensor]:
-        """The values of one layer; `shifts (batch, knobs)` are added to its offsets."""
-        if not knobs:
+        """The offsets of one layer; `shifts (batch, knobs)` are added to them."""
+        if not (names := learnable(knobs)):
             return {}
         # Stacked, so that a knob that these steps do not use has a zero gradient, as DDP requires.
-        offsets = torch.stack([getattr(self, name)[index] for name in knobs])
+        offsets = torch.stack([getattr(self, name)[index] for name in names])
         offsets = offsets.to(like.device, real_dtype(like))
         if shifts is not None:
-            offsets = (offsets + shifts).T.reshape(len(knobs), -1, *[1] * (like.ndim - 1))
-        pairs = zip(knobs, offsets.unbind(), strict=True)
-        return {name: knobs[name].shifted(offset) for name, offset in pairs}
+            offsets = (offsets + shifts).T.reshape(len(names), -1, *[1] * (like.ndim - 1))
+        return dict(zip(names, offsets.unbind(), strict=True))
 
 
 class PerLayer(nn.ModuleList):
     """A copy of a prior for each layer of an unrolled solver."""
+
+
+def layer_prior(prior: nn.Module | None, index: int) -> nn.Module | None:
+    return prior[index] if isinstance(prior, PerLayer) else prior

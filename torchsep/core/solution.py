@@ -74,3 +74,8 @@ class Solution:
     def converged(self) -> Tensor:
         """Whether each item met its tolerance. The fixed way tests none, so there it is False."""
         return self.status == int(Status.CONVERGED)
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """What `forward` warns of beside the statuses, such as options that the data contradict."""
+        return ()

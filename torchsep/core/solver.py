@@ -5,22 +5,25 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint as recomputed
 
 from torchsep.core import checks, loop, safe
+from torchsep.core.binding import Batch
+from torchsep.core.compiling import Compiled
 from torchsep.core.controller import Controller, log_ratio
+from torchsep.core.devices import chunk_bytes
 from torchsep.core.options import constructor_arguments
-from torchsep.core.precision import full_precision, without_autocast
-from torchsep.core.schedule import Knob, Layer, PerLayer, Scalar, Schedule
+from torchsep.core.precision import full_precision
+from torchsep.core.schedule import Knob, Layer, PerLayer, Scalar, Schedule, layer_prior, learnable
 from torchsep.core.solution import RUNNING, ConvergenceWarning, Solution, Status, count_statuses
+from torchsep.core.stepping import Layers, Steps
 from torchsep.core.tensors import restore
 
+Answer = TypeVar("Answer", bound=Solution)
 Problem = TypeVar("Problem")
 State = TypeVar("State")
 
@@ -32,7 +35,7 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
     never call them. They work on a *problem*, which stays as it is, and a *state*, which each step
     replaces. Both are tuples, named or plain and nested at will. Every tensor in them has one
     leading batch dimension; in a problem it may have size 1, for something that the items share.
-    A state's first field is its floating-point iterate.
+    A state's first field is its floating-point iterate. NaN in any part of a state is `DIVERGED`.
 
     Args:
         max_iter: The most steps an item may take.
@@ -55,6 +58,7 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
         self.prior = prior
         self._checkpoint = self._adaptive = self._open_loop = False
         self._untracked = 0
+        self._compiled: Compiled | None = None
 
     @abstractmethod
     def solve(self, *args: Any, **kwargs: Any) -> Solution:
@@ -63,9 +67,11 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         """Return the value of `solve`, with a `ConvergenceWarning` if an item did not converge."""
         solution = self.solve(*args, **kwargs)
-        for message in [] if self._fixed else self._complaints(solution):
-            # nn.Module wraps forward in two more frames.
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        if not self._fixed:
+            failures = complaint(self, count_statuses(solution.status))
+            for message in filter(None, [failures, *solution.cautions]):
+                # nn.Module wraps forward in two more frames.
+                warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return solution.value
 
     def unroll(
@@ -97,12 +103,20 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
         net._checkpoint = checks.flag("checkpoint", checkpoint)
         net._adaptive = checks.flag("adaptive", adaptive)
         net._add_parameters(layers)
-        if adaptive and (knobs := len(net._knobs(0))):
+        if adaptive and (knobs := len(learnable(net._knobs(0)))):
             net.controller = Controller(knobs, layers)
         shared = checks.flag("share_prior", share_prior)
         if not shared and net.prior is not None and net.prior.state_dict():
             net.prior = PerLayer(copy.deepcopy(net.prior) for _ in range(layers))
         return net
+
+    def compile(self, **options: Any) -> None:
+        """Compile the step, in place, by `torch.compile` with these options.
+
+        The same graphs serve every layer, and a batch of any size. `solve` uses them too, and so
+        do the copies that `unroll` and `deepcopy` make. What is saved or pickled is not compiled.
+        """
+        self._compiled = Compiled(type(self).__name__, options)
 
     def layer_values(self) -> dict[str, Tensor]:
         """The step sizes, thresholds and so on that the steps use, each of shape `(max_iter,)`.
@@ -111,10 +125,10 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
         """
         like = torch.zeros((), dtype=torch.float64)
         with torch.no_grad():
-            layers = [self._layer(index, like) for index in range(self.max_iter)]
+            layers = [layers_of(self).at(index, like) for index in range(self.max_iter)]
         return {
             name: torch.tensor([float(layer[name]) for layer in layers])
-            for name in layers[0].values
+            for name in learnable(self._knobs(0))
         }
 
     def extra_repr(self) -> str:
@@ -182,7 +196,7 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
 
     def _add_parameters(self, layers: int) -> None:
         """Create the parameters of an unrolled copy. Extend it for more than the knobs."""
-        self.schedule = Schedule(self._knobs(0), layers)
+        self.schedule = Schedule(learnable(self._knobs(0)), layers)
 
     # What an algorithm may use.
 
@@ -201,6 +215,38 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
         status = torch.where(error <= floor, int(at_floor), RUNNING)
         return status.masked_fill_(met, int(Status.CONVERGED)).flatten()
 
+    def _solve_batch(
+        self,
+        batch: Batch,
+        problem: Callable[..., Problem],
+        solution: Callable[..., Answer],
+        history: bool = False,
+    ) -> Answer:
+        """Check a batch, run the loop on it, and pack the answer. A subclass's `solve` calls it.
+
+        Args:
+            batch: From `read_batch`. The classical way refuses NaN and Inf in its data, and the
+                fixed way reports those items as `DIVERGED`.
+            problem: Makes the problem from the batch's data, which it gets in their order.
+            solution: `Solution`, or a subclass whose further fields are those of `_finish`.
+            history: Keep the value after every step.
+        """
+        if self._fixed:
+            batch = batch.without_failures()
+        else:
+            batch.check()
+        with full_precision(batch.device, network=self._fixed):
+            posed = problem(*batch.data.values())
+            run = self._iterate(posed, batch.shape, batch.device, batch.precision, history)
+            if batch.failed is not None:
+                failed = batch.failed.expand(math.prod(batch.shape)).reshape(batch.shape)
+                run = loop.with_failures(run, failed)
+            (value, *further), steps = run.outputs, run.history
+            if batch.value_shape is not None:
+                value = value.reshape((*batch.shape, *batch.value_shape))
+                steps = None if steps is None else steps.reshape((len(steps), *value.shape))
+            return solution(value, run.status, run.iterations, steps, *further)
+
     def _iterate(
         self,
         problem: Problem,
@@ -209,31 +255,35 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
         precision: torch.dtype,
         history: bool,
     ) -> loop.Run:
-        """Run the loop on a problem with one batch dimension. A subclass's `solve` calls it.
+        """Run the loop on a problem with one batch dimension, which nothing checks.
 
         Returns:
             The `outputs` of `_finish`, and each item's `status`, `iterations` and `history`, with
                 the batch dimensions `batch_shape`. Real outputs have the dtype `precision`.
         """
-        tracked = torch.is_grad_enabled()
+        compiled = None if torch.compiler.is_compiling() else self._compiled
+        status = None if self._fixed else self._status
+        tracked = self._implicit and torch.is_grad_enabled()
+
+        def review(problem: Problem, state: State, status: Tensor) -> tuple[State, Tensor]:
+            with torch.no_grad():
+                return state, self._review(problem, state, status)
+
         algorithm = loop.Algorithm(
             max_iter=self.max_iter,
             classical=not self._fixed,
-            start=self._first_state,
-            layer=self._next_layer,
-            step=self._frugal_step if tracked else self._step,
+            history=history,
+            start=self._start,
+            layer=layers_of(self, traced=compiled is not None).next,
+            step=Steps(self._step, status, compiled, self._checkpoint, self._untracked).take,
             status_at_start=self._status_at_start,
-            status=self._status,
-            review=self._review,
-            attach_gradient=self._attach_gradient if self._implicit and tracked else None,
+            review=review,
+            attach_gradient=self._attach_gradient if tracked else None,
             finish=self._finish,
-            item_bytes=self._item_bytes,
-            fall_back=self._fall_back,
-            retries=self._retries(problem),
-            unpack=self._unpack,
+            chunk_size=lambda part: max(1, chunk_bytes(device) // max(1, self._item_bytes(part))),
         )
-        with self._precision(device):
-            run = loop.run_batch(algorithm, problem, math.prod(batch_shape), device, history)
+        with full_precision(device, network=self._fixed):
+            run = self._run_loop(algorithm, problem, math.prod(batch_shape))
         outputs = [out.reshape((*batch_shape, *out.shape[1:])) for out in run.outputs]
         steps = run.history
         if steps is not None:
@@ -245,22 +295,11 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             steps,
         )
 
-    # The rest is private. The first three are hooks that `loop.Algorithm` describes.
+    # The rest is private.
 
-    _fall_back: Any = None
-    _unpack: Any = None
-
-    def _retries(self, problem: Problem) -> list[loop.Retry]:
-        return []
-
-    def _precision(self, device: torch.device) -> AbstractContextManager[Any]:
-        """A network may use TF32, as the user's other layers do. No tolerance is met with it."""
-        return without_autocast(device) if self._fixed else full_precision(device)
-
-    def _complaints(self, solution: Any) -> list[str]:
-        """What `forward` warns of."""
-        message = complaint(self, count_statuses(solution.status))
-        return [message] if message else []
+    def _run_loop(self, algorithm: loop.Algorithm, problem: Problem, size: int) -> loop.Run:
+        """A family may wrap the loop here, as to solve the items that failed in another way."""
+        return loop.run_batch(algorithm, problem, size)
 
     @property
     def _fixed(self) -> bool:
@@ -276,35 +315,15 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             return self.tol
         return double if dtype in (torch.float64, torch.complex128) else single
 
-    def _first_state(self, problem: Problem) -> State:
-        return self._start(problem)
 
-    def _frugal_step(self, problem: Problem, state: State, layer: Layer) -> State:
-        """A step that stores for the backward pass no more than it was asked to."""
-        if layer.index < self._untracked:
-            with torch.no_grad():
-                return self._step(problem, state, layer)
-        if self._checkpoint:
-            return recomputed(self._step, problem, state, layer, use_reentrant=False)
-        return self._step(problem, state, layer)
-
-    def _next_layer(self, index: int, problem: Problem, previous: State, state: Any) -> Layer:
-        if self.controller is None:
-            return self._layer(index, state[0])
-        with torch.no_grad() if self._open_loop else nullcontext():
-            statistics = self._statistics(problem, previous, state)
-        return self._layer(index, state[0], self.controller(statistics, index, state[0]))
-
-    def _layer(self, index: int, like: Tensor, shifts: Tensor | None = None) -> Layer:
-        knobs, prior = self._knobs(index), prior_of(self, index)
-        if self.schedule is None:
-            return Layer(index, {name: knob.classical for name, knob in knobs.items()}, prior)
-        return Layer(index, self.schedule(knobs, index, like, shifts), prior)
+def layers_of(solver: Solver, traced: bool = False) -> Layers:
+    parts = solver.schedule, solver.controller, solver.prior
+    return Layers(solver._knobs, solver._statistics, *parts, solver._open_loop, traced)
 
 
 def prior_of(solver: Solver, index: int = 0) -> nn.Module | None:
     """The prior that the step with that index uses."""
-    return solver.prior[index] if isinstance(solver.prior, PerLayer) else solver.prior
+    return layer_prior(solver.prior, index)
 
 
 def training_view(solver: Solver, layers: int, tracked: int | None = None) -> Solver:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsep.core import checks, loop, safe
+from torchsep.core import checks, safe
 from torchsep.core.schedule import Free, Knob, Layer, Positive
 from torchsep.core.solution import Solution
 from torchsep.core.solver import Solver, prior_of
@@ -135,20 +135,12 @@ class PlugAndPlay(Solver[_Problem, _State]):
         Returns:
             A solution whose value has shape `(..., *source_shape)`.
         """
-        device = y.device if isinstance(y, Tensor) else getattr(A, "device", "cpu")
-        with self._precision(torch.device(device)):
-            bound = bind(A, y, checked=not self._fixed, name="y")
-            if not self._fixed:
-                checks.finite("y", bound.x.reshape(*bound.batch_shape, -1))
-            data, failed = safe.without_failures(bound.x)
-            problem = self._prepare(bound._replace(x=data), noise_std, start)
-            run = self._iterate(problem, bound.batch_shape, data.device, bound.precision, history)
-        if self._fixed:
-            run = loop.with_failures(run, failed.reshape(bound.batch_shape))
-        shape = (*bound.batch_shape, *bound.source_shape)
-        steps = None if run.history is None else run.history.reshape(len(run.history), *shape)
-        images, noise = run.outputs
-        return ImageSolution(images.reshape(shape), run.status, run.iterations, steps, noise)
+        bound = bind(A, y, checked=not self._fixed, name="y")
+
+        def problem(y: Tensor) -> _Problem:
+            return self._prepare(bound._replace(x=y), noise_std, start)
+
+        return self._solve_batch(bound.batch("y"), problem, ImageSolution, history)
 
     def _prepare(
         self, bound: Bound, noise_std: TensorLike | None, start: TensorLike | None

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsep.core import checks, loop, safe
-from torchsep.core.batch import take
+from torchsep.core.batch import choose, take
 from torchsep.core.controller import log_ratio
 from torchsep.core.devices import is_host, may_have_gradient
+from torchsep.core.precision import full_precision
 from torchsep.core.schedule import Layer, Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import Solver
@@ -95,7 +96,8 @@ class LeastSquaresSolver(Solver[Problem, State]):
         devices = (part.device for part in (start, *data) if isinstance(part, Tensor))
         device = next(devices, torch.device("cpu"))
         older = modes.must_leave_inference()
-        with self._precision(device), modes.without_gradients(False) if older else nullcontext():
+        mode = modes.without_gradients(False) if older else nullcontext()
+        with full_precision(device, self._fixed), mode:
             data = tuple(map(modes.ordinary, data)) if older else data
             loss, forward_only = (self.loss, self.loss_scale), self._checkpoint or older
             options = Options(bounds, fixed, *loss, not self._fixed, forward_only)
@@ -160,9 +162,6 @@ class LeastSquaresSolver(Solver[Problem, State]):
         moved = State(*point, scales, control, state.least_slope, state.idle, trail)
         return moved if self._fixed else _with_progress(problem, state, moved, unseen, broken)
 
-    def _fall_back(self, state: State) -> State:
-        return state if state.trail is None else state._replace(**state.trail.best._asdict())
-
     def _statistics(self, problem: Problem, previous: State, state: State) -> list[Scalar]:
         linear, before = state.linear, previous.linear
         left = linear.length.square()
@@ -179,9 +178,20 @@ class LeastSquaresSolver(Solver[Problem, State]):
         """The `control` that shortens the next step."""
         raise NotImplementedError
 
-    def _retries(self, problem: Problem) -> list[loop.Retry]:
-        by_qr: loop.Retry = (Status.DIVERGED, lambda failed, _: failed._replace(quick=False))
-        return [by_qr] * problem.quick + [(Status.DIVERGED, lambda failed, _: _mended(failed))]
+    def _run_loop(self, algorithm: loop.Algorithm, problem: Problem, size: int) -> loop.Run:
+        def review(problem: Problem, state: State, status: Tensor) -> tuple[State, Tensor]:
+            state, status = algorithm.review(problem, state, status)
+            best = state if state.trail is None else state._replace(**state.trail.best._asdict())
+            return choose(status > Status.COMPLETED, best, state), status
+
+        def solved(problem: Problem, size: int) -> loop.Run:
+            run = loop.run_batch(algorithm._replace(review=review), problem, size)
+            if self._fixed or problem.model.by_differences:
+                return run
+            safer = problem._replace(quick=False) if problem.quick else _mended(problem)
+            return loop.retried(run, Status.DIVERGED, lambda i: solved(take(safer, i), len(i)))
+
+        return solved(problem, size)
 
     def _status_at_start(self, problem: Problem, state: State) -> Tensor:
         status = self._status(problem, state, state)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks, safe
+from torchsep.core.binding import Batch
 from torchsep.core.precision import full_precision
 from torchsep.core.tensors import TensorLike, as_floating, as_tensor, real_dtype
 from torchsep.linalg.maps import LinearMap, composed, probe
@@ -24,6 +25,11 @@ class Bound(NamedTuple):
     batch_shape: tuple[int, ...]
     source_shape: tuple[int, ...]
     precision: torch.dtype
+
+    def batch(self, name: str, failed: Tensor | None = None) -> Batch:
+        """For `Solver._solve_batch`; errors call the data `name`."""
+        place = self.batch_shape, self.x.device, self.precision
+        return Batch({name: self.x}, *place, self.source_shape, failed)
 
 
 class Operator(nn.Module):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsep.core import checks
 from torchsep.core.batch import flatten_batch
+from torchsep.core.precision import full_precision
 from torchsep.core.tensors import TensorLike, as_floating
 from torchsep.linalg.dense import Dense
 from torchsep.operators.base import Bound, Operator, bind_operator
@@ -32,7 +33,9 @@ def as_operator(A: TensorLike | Operator) -> Operator:
 def bind(A: TensorLike | Operator, x: TensorLike, checked: bool, name: str = "x") -> Bound:
     """Fit a matrix or an operator to data that errors call `name`; `checked` may read values."""
     if isinstance(A, Operator) or is_physics(A):
-        return bind_operator(as_operator(A), x, checked, name)
+        device = x.device if isinstance(x, Tensor) else getattr(A, "device", "cpu")
+        with full_precision(torch.device(device)):
+            return bind_operator(as_operator(A), x, checked, name)
     (x, matrix), precision = as_floating(**{name: x}, A=A)
     checks.dimensions(name, x, "n")
     checks.dimensions("A", matrix, "n", "m")

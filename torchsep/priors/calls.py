@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from torchsep.core import safe
 from torchsep.core.batch import per_item
+from torchsep.core.precision import learned_layers
 from torchsep.core.tensors import epsilon, real_dtype
 from torchsep.linalg.maps import probe
 
@@ -47,9 +49,8 @@ def call(prior: nn.Module, like: Tensor, *args: Any) -> Any:
         dtype = torch.promote_types(real, torch.complex64) if tensor.is_complex() else dtype
         if (tensor.dtype, tensor.device) != (dtype, like.device):
             moved[name] = tensor.to(like.device, dtype)
-    if not moved:
-        return prior(*args)
-    return torch.func.functional_call(prior, moved, args)
+    with learned_layers() if any(True for _ in prior.parameters()) else nullcontext():
+        return torch.func.functional_call(prior, moved, args) if moved else prior(*args)
 
 
 def denoise(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchsep.core import checks, loop, safe
+from torchsep.core import loop, safe
 from torchsep.core.schedule import Scalar
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
@@ -87,27 +87,21 @@ class SparseSolver(Solver[Problem, State]):
         Returns:
             A solution whose value has shape `(..., m)`, or `(..., *source_shape)`.
         """
-        device = x.device if isinstance(x, Tensor) else getattr(A, "device", "cpu")
-        with self._precision(torch.device(device)):
-            bound = bind(A, x, checked=not self._fixed)
-            if not self._fixed:
-                checks.finite("x", bound.x.reshape(*bound.batch_shape, -1))
-            failed = None
-            if self._fixed and torch.is_grad_enabled():
-                bound, failed = without_failures(bound)
-            system = self._normalise(bound)
+        bound, failed = bind_matrix(A, x, checked=not self._fixed)
+        system: System
+
+        def problem(x: Tensor) -> Problem:
+            nonlocal system
+            system = self._normalise(bound._replace(x=x))
             if start is not None:
                 guess = read_start(start, bound, zero_sources(system), not self._fixed)
                 system = system._replace(start=guess / system.source_unit)
-            run = self._iterate(
-                self._prepare(system), bound.batch_shape, bound.x.device, bound.precision, history
-            )
-        if failed is not None:
-            run = loop.with_failures(run, failed.reshape(bound.batch_shape))
-        shape = (*bound.batch_shape, *bound.source_shape)
-        steps = None if run.history is None else run.history.reshape(len(run.history), *shape)
-        plain = Solution(run.outputs[0].reshape(shape), run.status, run.iterations, steps)
-        return self._solution(plain, run.outputs[1:], system)
+            return self._prepare(system)
+
+        def solution(*fields: Any) -> Solution:
+            return self._solution(Solution(*fields[:4]), fields[4:], system)
+
+        return self._solve_batch(bound.batch("x", failed), problem, solution, history)
 
     @abstractmethod
     def _prepare(self, system: System) -> Problem:
@@ -149,12 +143,15 @@ class SparseSolver(Solver[Problem, State]):
         """Whether silent data are known to have silent sources, and so need no step."""
         return False
 
-    def _first_state(self, problem: Any) -> State:
-        system, state = problem[0], self._start(problem)
-        if system.start is None:
-            return state
-        heard = (safe.energy(system.x.detach()) != 0) | (not self._favours_zero)
-        return self._warm_start(problem, state, system.start * heard)
+    def _run_loop(self, algorithm: loop.Algorithm, problem: Problem, size: int) -> loop.Run:
+        def start(problem: Any) -> State:
+            system, state = problem[0], self._start(problem)
+            if system.start is None:
+                return state
+            heard = (safe.energy(system.x.detach()) != 0) | (not self._favours_zero)
+            return self._warm_start(problem, state, system.start * heard)
+
+        return loop.run_batch(algorithm._replace(start=start), problem, size)
 
     def _normalise(self, bound: Bound) -> System:
         A, gain = bound.map.normalised()
@@ -201,14 +198,16 @@ class SparseSolver(Solver[Problem, State]):
         return x.element_size() * (_LIVE_VECTORS * (A.rows + A.columns) + own)
 
 
-def without_failures(bound: Bound) -> tuple[Bound, Tensor]:
-    x, failed = safe.without_failures(bound.x)
-    if not isinstance(bound.map, Dense) or bound.map.shared:
-        return bound._replace(x=x), failed
-    matrix, spoiled = safe.without_failures(bound.map.matrix)
+def bind_matrix(
+    A: TensorLike | Operator, x: TensorLike, checked: bool
+) -> tuple[Bound, Tensor | None]:
+    """As `bind`. Unchecked, an item's own matrix is replaced if it holds NaN; those are told."""
+    bound = bind(A, x, checked)
+    if checked or not isinstance(bound.map, Dense) or bound.map.shared:
+        return bound, None
+    matrix, failed = safe.without_failures(bound.map.matrix)
     stand_in = torch.eye(*matrix.shape[1:], dtype=matrix.dtype, device=matrix.device)
-    matrix = matrix + spoiled[:, None, None] * stand_in
-    return bound._replace(x=x, map=Dense(matrix)), failed | spoiled
+    return bound._replace(map=Dense(matrix + failed[:, None, None] * stand_in)), failed
 
 
 def zero_sources(system: System) -> Tensor:

@@ -106,9 +106,6 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
     ) -> None:
         super().__init__(activity, source_std, noise_std, max_iter, tol)
 
-    def _complaints(self, solution: Any) -> list[str]:
-        return [*super()._complaints(solution), *solution.contradictions]
-
     def _solution(self, plain: Solution, further: tuple[Tensor, ...], system: System) -> Solution:
         options = self.activity, self.source_std, self.noise_std
         found = () if self._fixed else contradictions(system, plain, *options)

@@ -5,10 +5,9 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsep.core import checks, safe
-from torchsep.core.batch import choose
+from torchsep.core import checks, loop, safe
+from torchsep.core.batch import choose, take
 from torchsep.core.controller import log_ratio
-from torchsep.core.loop import Retry
 from torchsep.core.schedule import Bounded, Knob, Layer, Positive, Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import prior_of
@@ -257,9 +256,13 @@ class IRLS(SparseSolver[_Problem, _State]):
         hard = (problem.noise_variance < _LEAST_NOISE) | (_unevenness(problem.system.A) > _UNEVEN)
         return status.masked_fill(hard[:, 0] & (status == RUNNING), Status.STALLED)
 
-    def _retries(self, problem: _Problem) -> list[Retry]:
-        directly: Retry = (Status.STALLED, lambda failed, _: failed._replace(iterative=False))
-        return [directly] * problem.iterative
+    def _run_loop(self, algorithm: loop.Algorithm, problem: _Problem, size: int) -> loop.Run:
+        def directly(items: Tensor) -> loop.Run:
+            direct = take(problem, items)._replace(iterative=False)
+            return self._run_loop(algorithm, direct, len(items))
+
+        run = super()._run_loop(algorithm, problem, size)
+        return loop.retried(run, Status.STALLED, directly) if problem.iterative else run
 
     def _attach_gradient(self, problem: _Problem, state: _State) -> _State:
         x, A = problem.system[:2]

@@ -10,7 +10,7 @@ from torchsep.core import checks, safe
 from torchsep.core.controller import log_ratio
 from torchsep.core.schedule import Free, Knob, Layer, Positive, Scalar
 from torchsep.core.solution import RUNNING, Status
-from torchsep.core.solver import prior_of
+from torchsep.core.solver import layers_of, prior_of
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.stationary import with_minimum_gradient
 from torchsep.priors import calls
@@ -251,7 +251,7 @@ class ISTA(SparseSolver[Problem, State]):
         if self.matrix == "analytic":
             return warm
         # The nearer the guess is to a fixed point, the less continuation it needs.
-        denoise, layer = self._parts().denoise, self._layer(0, sources)
+        denoise, layer = self._parts().denoise, layers_of(self).at(0, sources)
         left, whole = (parts.distance_to_go(problem, at, layer, denoise) for at in (warm, state))
         return warm._replace(height=problem.peak * safe.divide(left, whole).clamp(max=1))
 

@@ -3,17 +3,14 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchsep.core import checks, loop
 from torchsep.core.solution import Solution
 from torchsep.core.tensors import TensorLike, as_floating
 from torchsep.linalg.nonnegative.active_set import ActiveSet
 from torchsep.linalg.nonnegative.problem import Given
 from torchsep.linalg.weights import read_weights
 from torchsep.operators.base import Operator, read_start
-from torchsep.operators.matrix import bind
-from torchsep.sparse.base import SparseSolver, System, without_failures
+from torchsep.sparse.base import SparseSolver, System, bind_matrix
 
 
 class NNLS(ActiveSet, SparseSolver):
@@ -58,27 +55,22 @@ class NNLS(ActiveSet, SparseSolver):
             start: A guess of the sources, such as the answer to a similar problem.
             history: Keep the sources after every step.
         """
-        device = x.device if isinstance(x, Tensor) else getattr(A, "device", "cpu")
-        with self._precision(torch.device(device)):
-            bound, checked, weights = bind(A, x, not self._fixed), not self._fixed, None
-            shape = (*bound.batch_shape, self._entries(bound.map).columns)
-            if bound.x.is_complex():
-                raise TypeError("x and A must be real; stack their real and imaginary parts")
-            if weight is not None:
-                (weight, _), _ = as_floating(weight=weight, x=bound.x)
-                weights = read_weights(weight, bound.batch_shape, bound.x.shape[1:], checked)
-                bound = bound._replace(x=torch.where(weights.used, bound.x, 0.0))
-            if checked:
-                checks.finite("x", bound.x.reshape(*bound.batch_shape, -1))
-            else:
-                bound, failed = without_failures(bound)
-            like = bound.x[:, :1].expand(-1, shape[-1])
-            guess = None if start is None else read_start(start, bound, like, checked)
-            given = Given(bound.x, self._entries(bound.map).matrix, weights, guess)
-            run = self._iterate(given, bound.batch_shape, like.device, bound.precision, history)
-        if not checked:
-            run = loop.with_failures(run, failed.reshape(bound.batch_shape))
-        return Solution(run.outputs[0], run.status, run.iterations, run.history)
+        checked, weights = not self._fixed, None
+        bound, failed = bind_matrix(A, x, checked)
+        matrix = self._entries(bound.map).matrix
+        if bound.x.is_complex():
+            raise TypeError("x and A must be real; stack their real and imaginary parts")
+        if weight is not None:
+            (weight, _), _ = as_floating(weight=weight, x=bound.x)
+            weights = read_weights(weight, bound.batch_shape, bound.x.shape[1:], checked)
+            bound = bound._replace(x=torch.where(weights.used, bound.x, 0.0))
+        like = bound.x[:, :1].expand(-1, matrix.shape[2])
+        guess = None if start is None else read_start(start, bound, like, checked)
+
+        def problem(x: Tensor) -> Any:
+            return Given(x, matrix, weights, guess)
+
+        return self._solve_batch(bound.batch("x", failed), problem, Solution, history)
 
     def _prepare(self, system: System) -> Any:
         raise NotImplementedError("NNLS rescales its own problem, a chunk at a time")

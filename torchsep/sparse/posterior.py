@@ -39,6 +39,10 @@ class EMMAPSolution(Solution):
     contradictions: tuple[str, ...]
     _find_error: Callable[[Tensor], Tensor] = field(repr=False)
 
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        return self.contradictions
+
     @cached_property
     def expected_error(self) -> Tensor:
         """The expected sum of the squared errors of `value`, shape `(...)`, without a gradient.

@@ -1,13 +1,14 @@
 """The spiky model: a source is zero, or with probability `activity` Gaussian."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchsep.core import checks, safe
-from torchsep.core.loop import Retry
+from torchsep.core import checks, loop, safe
+from torchsep.core.batch import take
 from torchsep.core.solution import Status
 from torchsep.priors.spike_and_slab import degrees
 from torchsep.sparse.base import Problem, SparseSolver, State, System
@@ -97,10 +98,15 @@ class IterativeSpikySolver(SpikySolver[Problem, State]):
     def _usable(self, correlation: Tensor) -> Tensor:
         return correlation
 
-    def _retries(self, problem: Problem) -> list[Retry]:
-        if self.source_std is not None or not self._favours_zero:
-            return []
-        return [(Status.STALLED, lambda failed, _: self._with_unit_columns(failed))]
+    def _run_loop(self, algorithm: loop.Algorithm, problem: Problem, size: int) -> loop.Run:
+        solved = partial(super()._run_loop, algorithm)
+
+        def with_unit_columns(items: Tensor) -> loop.Run:
+            return solved(self._with_unit_columns(take(problem, items)), len(items))
+
+        if self._fixed or self.source_std is not None or not self._favours_zero:
+            return solved(problem, size)
+        return loop.retried(solved(problem, size), Status.STALLED, with_unit_columns)
 
     def _with_unit_columns(self, problem: Any) -> Problem:
         system = problem.system

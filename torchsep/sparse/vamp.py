@@ -5,7 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsep.core import checks, safe
+from torchsep.core import checks, loop, safe
+from torchsep.core.batch import choose
 from torchsep.core.controller import log_ratio
 from torchsep.core.precision import full_precision
 from torchsep.core.schedule import Bounded, Free, Knob, Layer, Positive, Scalar
@@ -291,9 +292,15 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         nonnegative = getattr(prior_of(self), "nonnegative", self.nonnegative)
         return correlation.relu() if nonnegative else correlation
 
-    def _fall_back(self, state: _State) -> _State:
-        moved = safe.squared(state.best - state.sources)
-        return state._replace(sources=state.best, variance=state.variance + moved)
+    def _run_loop(self, algorithm: loop.Algorithm, problem: _Problem, size: int) -> loop.Run:
+        def review(problem: _Problem, state: _State, status: Tensor) -> tuple[_State, Tensor]:
+            """An item that did not converge returns its best iterate, not its last."""
+            state, status = algorithm.review(problem, state, status)
+            variance = state.variance + safe.squared(state.best - state.sources)
+            best = state._replace(sources=state.best, variance=variance)
+            return choose(status > Status.COMPLETED, best, state), status
+
+        return super()._run_loop(algorithm._replace(review=review), problem, size)
 
     def _statistics(self, problem: _Problem, previous: _State, state: _State) -> list[Scalar]:
         power = safe.energy(problem.x) / problem.x.shape[1]

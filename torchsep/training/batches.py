@@ -15,6 +15,7 @@ from torchsep.core import safe
 from torchsep.core.solution import Solution
 from torchsep.core.solver import Solver
 from torchsep.imaging.plug_and_play import PlugAndPlay
+from torchsep.linalg import lu
 from torchsep.metrics.functions import leakage
 from torchsep.nonlinear.base import LeastSquaresSolver
 from torchsep.operators.base import Operator
@@ -66,7 +67,7 @@ class SparseBatch(NamedTuple):
         atoms = self.A.mT.expand(len(order), -1, -1).take_along_dim(order[..., None], 1)
         atoms = atoms * active.gather(1, order)[..., None]
         gram = atoms.conj() @ atoms.mT + torch.diag_embed(~active.gather(1, order))
-        amplitudes = torch.linalg.solve(gram, atoms.conj() @ self.x[..., None])[..., 0]
+        amplitudes = lu.solve(gram, atoms.conj() @ self.x[..., None])[..., 0]
         return torch.zeros_like(self.sources).scatter(1, order, amplitudes)
 
 
@@ -252,7 +253,7 @@ def _unordered_errors(value: Tensor, sources: Tensor) -> Tensor:
 def _interference(value: Tensor, sources: Tensor) -> Tensor:
     # Regression on the true sources gives the gains of any step, whose unmixing is not kept.
     centred = sources - sources.mean(-1, keepdim=True)
-    dual = torch.linalg.solve_ex(centred @ centred.mT, centred).result
+    dual = lu.solve(centred @ centred.mT, centred)
     return leakage((value @ dual.mT).square()).mean(-1)
 
 

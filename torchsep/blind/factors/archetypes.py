@@ -1,7 +1,7 @@
 """Blind unmixing of non-negative spectra by archetypal analysis."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -14,12 +14,13 @@ from torchsep.blind.factors.entropic import (
     pixel_weights,
 )
 from torchsep.blind.factors.pixels import Pixels, sample_pixels
-from torchsep.core import checks, loop, safe
+from torchsep.core import checks, loop
 from torchsep.core.batch import tree_map
+from torchsep.core.binding import read_batch
 from torchsep.core.schedule import Bounded, Knob, Layer, Positive
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
-from torchsep.core.tensors import TensorLike, as_floating, restore
+from torchsep.core.tensors import TensorLike
 from torchsep.linalg.dense import Dense
 from torchsep.linalg.nonnegative.active_set import ActiveSet
 from torchsep.linalg.nonnegative.problem import Given
@@ -41,7 +42,7 @@ class ArchetypalSolution(Solution):
     mixing: Tensor
 
 
-class ArchetypalAnalysis(Solver[Pixels, State]):
+class ArchetypalAnalysis(Solver[Any, State]):
     r"""Find the pure spectra of a scene, and how much of each every pixel holds.
 
     Pixels `Z` get unit length. Each archetype is an average of pixels, `E = Z B`, and each
@@ -87,31 +88,26 @@ class ArchetypalAnalysis(Solver[Pixels, State]):
             x: Spectra, shape `(..., bands, pixels)`. Noise may make some values negative.
             history: Keep the abundances after every step.
         """
-        (x,), precision = as_floating(x=x)
-        self._check(x)
-        batch_shape, (scenes, failed) = x.shape[:-2], (x.reshape(-1, *x.shape[-2:]), None)
-        if self._fixed:
-            scenes, failed = safe.without_failures(scenes)
-        with self._precision(x.device):
-            pixels = sample_pixels(scenes, self.sample, self.n_components)
-            run = self._iterate(pixels, scenes.shape[:1], x.device, x.dtype, history)
-            (mixing,), steps = run.outputs, run.history
-            value = self._abundances(scenes, mixing)
-            if steps is not None:
-                frames = [self._abundances(scenes, step) for step in steps]
-                steps = torch.stack(frames) if frames else value.new_empty(0, *value.shape)
-        run = loop.Run((value, mixing), run.status, run.iterations, steps)
-        run = run if failed is None else loop.with_failures(run, failed)
-        value, mixing = (
-            restore(part.reshape(*batch_shape, *part.shape[1:]), precision) for part in run.outputs
-        )
-        if run.history is not None:
-            steps = restore(run.history.reshape(len(run.history), *value.shape), precision)
-        status, iterations = run.status.reshape(batch_shape), run.iterations.reshape(batch_shape)
-        return ArchetypalSolution(value, status, iterations, steps, mixing)
+        batch = read_batch(x=(x, "bands", "pixels"))
+        self._check(batch.data["x"])
+
+        def problem(scenes: Tensor) -> tuple[Tensor, Pixels]:
+            return scenes, sample_pixels(scenes, self.sample, self.n_components)
+
+        return self._solve_batch(batch, problem, ArchetypalSolution, history)
+
+    def _run_loop(self, algorithm: loop.Algorithm, problem: Any, size: int) -> loop.Run:
+        """The loop fits the archetypes to the sample. All the pixels then get their abundances."""
+        scenes, pixels = problem
+        run = loop.run_batch(algorithm, pixels, size)
+        (mixing,), steps = run.outputs, run.history
+        value = self._abundances(scenes, mixing)
+        if steps is not None:
+            frames = [self._abundances(scenes, step) for step in steps]
+            steps = torch.stack(frames) if frames else value.new_empty(0, *value.shape)
+        return run._replace(outputs=(value, mixing), history=steps)
 
     def _check(self, x: Tensor) -> None:
-        checks.dimensions("x", x, "bands", "pixels")
         if x.is_complex():
             raise TypeError("x must be real")
         if self.n_components > min(x.shape[-2:]):
@@ -121,7 +117,6 @@ class ArchetypalAnalysis(Solver[Pixels, State]):
             )
         if self._fixed:
             return
-        checks.finite("x", x)
         if (x.sum((-2, -1)) < LEAST_NET_SHARE * torch.linalg.vector_norm(x, 1, (-2, -1))).any():
             raise ValueError(
                 "x must be non-negative but for noise; do not centre it, and leave out values "

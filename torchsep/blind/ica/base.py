@@ -1,19 +1,19 @@
 """What the ICA solvers share: their call, the whitening, and the order of the sources."""
 
 import math
-from contextlib import nullcontext
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchsep.blind.ica.solution import ICASolution
-from torchsep.core import checks, loop, safe
-from torchsep.core.devices import may_have_gradient
+from torchsep.core import checks, safe
+from torchsep.core.binding import read_batch
 from torchsep.core.schedule import Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import Solver
-from torchsep.core.tensors import TensorLike, as_floating, epsilon
+from torchsep.core.tensors import TensorLike, epsilon
+from torchsep.linalg import lu
 from torchsep.linalg.whitening import Whitening, canonical_signs, unit_rows, whiten
 
 State = TypeVar("State", bound=tuple)
@@ -62,25 +62,11 @@ class ICASolver(Solver[Whitened, State]):
             there are as many as the batch's highest rank, or in the fixed way as channels; those
             beyond a recording's own rank are zero.
         """
-        (x,), precision = as_floating(x=x)
-        self._check(x)
-        with self._precision(x.device):
-            flat, failed = x.reshape(-1, *x.shape[-2:]), None
-            if self._fixed and torch.is_grad_enabled():
-                flat, failed = safe.without_failures(flat)
-            # Inference mode takes a fifth off each of the many small operations.
-            quick = not self._fixed and not any(map(may_have_gradient, (x, *self.parameters())))
-            with torch.inference_mode() if quick else nullcontext():
-                run = self._iterate(self._prepare(flat), x.shape[:-2], x.device, precision, history)
-            if quick:
-                run = loop.cloned(run)
-        if failed is not None:
-            run = loop.with_failures(run, failed.reshape(x.shape[:-2]))
-        value, *maps = run.outputs
-        return ICASolution(value, run.status, run.iterations, run.history, *maps)
+        batch = read_batch(x=(x, "channels", "time"))
+        self._check(batch.data["x"])
+        return self._solve_batch(batch, self._prepare, ICASolution, history)
 
     def _check(self, x: Tensor) -> None:
-        checks.dimensions("x", x, "channels", "time")
         if x.is_complex():
             raise TypeError(
                 "x must be real; for a real mixing matrix, join the real and imaginary parts "
@@ -92,8 +78,6 @@ class ICASolver(Solver[Whitened, State]):
                 f"n_components is {self.n_components}, but x has {x.shape[-2]} channels and so "
                 "no higher rank; for more sparse sources than channels see estimate_mixing"
             )
-        if not self._fixed:
-            checks.finite("x", x)
 
     def _prepare(self, x: Tensor) -> Whitened:
         return self._whiten(x)
@@ -129,7 +113,7 @@ class ICASolver(Solver[Whitened, State]):
     def _finish(self, problem: Whitened, state: Any) -> tuple[Tensor, ...]:
         whitening = problem.whitening
         rows = unit_rows(state[0][..., : problem.z.shape[1]])
-        mixing = whitening.inverse @ torch.linalg.inv_ex(rows).inverse
+        mixing = whitening.inverse @ lu.inverse(rows)
         z = problem.z
         if problem.as_recorded is not None:
             z = problem.as_recorded

@@ -14,7 +14,7 @@ from torchsep.blind.ica.densities import EVERYTHING, Density, Modulus, Wanted
 from torchsep.core import safe
 from torchsep.core.schedule import Scalar
 from torchsep.core.tensors import epsilon
-from torchsep.linalg import factor
+from torchsep.linalg import factor, lu
 
 # The Frobenius norm of a move per root of its order; beyond it the local model means nothing.
 _LONGEST_MOVE = 1.0
@@ -96,7 +96,7 @@ def cost_change(
     `spacing` is the epsilon of the dtype in which the costs were summed.
     """
     square = move[..., :-1]
-    sign, volume = torch.linalg.slogdet(factor.identity(square) + square)
+    sign, volume = lu.slogdet(factor.identity(square) + square)
     change = (after - before).sum((-2, -1)) - volume
     rounding = 2 * spacing * (1 + before.abs()).sum((-2, -1))
     return torch.where(sign > 0, change, torch.inf), rounding

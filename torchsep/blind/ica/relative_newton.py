@@ -17,7 +17,7 @@ from torchsep.core.batch import choose, per_item
 from torchsep.core.schedule import Knob, Layer, Positive, Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.tensors import epsilon
-from torchsep.linalg import factor
+from torchsep.linalg import factor, lu
 from torchsep.linalg.lbfgs import Memory
 from torchsep.linalg.stationary import with_minimum_gradient
 
@@ -276,7 +276,7 @@ class RelativeNewtonICA(ICASolver[_State]):
             move = flat.reshape(shape)
             u = start + newton.sources(move, start)
             slope = point.density.scores(u, Wanted(cost=False, curvature=False)).slope
-            volume = torch.linalg.inv_ex(factor.identity(live.mT) + move[..., :-1]).inverse.mT
+            volume = lu.inverse(factor.identity(live.mT) + move[..., :-1]).mT
             square = slope @ start.mT / u.shape[-1] - volume
             return torch.cat([square, slope.mean(-1, keepdim=True)], -1).flatten(1)
 
@@ -311,5 +311,5 @@ def _direction(point: Point, gradient: Tensor, memory: Memory, layer: Layer) -> 
 
 def _move_between(before: Tensor, after: Tensor) -> Tensor:
     difference = after - before
-    square = difference[..., :-1] @ torch.linalg.inv_ex(before[..., :-1]).inverse
+    square = difference[..., :-1] @ lu.inverse(before[..., :-1])
     return torch.cat([square, difference[..., -1:] - square @ before[..., -1:]], -1)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsep.blind.ica.tournament import next_round, padded
 from torchsep.core import safe
 from torchsep.core.schedule import Scalar
-from torchsep.linalg import factor
+from torchsep.linalg import factor, lu
 
 # The second derivative can be negative, so it is kept above this share of its convex part.
 _LEAST_CURVATURE = 0.25
@@ -52,7 +52,7 @@ def geodesic_step(y: Tensor, live: Tensor, step: Tensor, margin: Scalar) -> Tens
 def cayley(skew: Tensor) -> Tensor:
     """The rotation `exp(skew)` to second order; the exponential itself waits for the device."""
     eye = factor.identity(skew)
-    return 2 * torch.linalg.inv_ex(eye - 0.5 * skew).inverse - eye
+    return 2 * lu.inverse(eye - 0.5 * skew) - eye
 
 
 def _angle(descent: Tensor, convex: Tensor, concave: Tensor, step: Tensor) -> Tensor:

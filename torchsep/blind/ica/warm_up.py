@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.schedule import Scalar
-from torchsep.linalg import factor
+from torchsep.linalg import factor, lu
 from torchsep.linalg.averages import time_averages
 
 _POLAR_STEPS = 5
@@ -41,7 +41,7 @@ def typical_turn(before: Tensor, after: Tensor) -> Tensor:
 def _orthogonalised(matrix: Tensor) -> Tensor:
     """The nearest orthogonal matrix, by scaled Newton steps: an SVD would have no gradient here."""
     for _ in range(_POLAR_STEPS):
-        inverse = torch.linalg.inv_ex(matrix).inverse.mT
+        inverse = lu.inverse(matrix).mT
         size, inverse_size = (m.square().sum((1, 2), keepdim=True) for m in (matrix, inverse))
         scale = (inverse_size / size) ** 0.25
         matrix = 0.5 * (scale * matrix + inverse / scale)

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.blind.rooms import seeding, spatial, steering
-from torchsep.core import checks, loop, safe
+from torchsep.core import checks, safe
+from torchsep.core.binding import read_batch
 from torchsep.core.precision import full_precision
 from torchsep.core.schedule import Knob, Layer, Positive
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver, prior_of
 from torchsep.core.tensors import TensorLike, as_floating, epsilon
-from torchsep.linalg import factor
+from torchsep.linalg import factor, lu
 from torchsep.linalg.maps import probe
 from torchsep.priors import calls
 from torchsep.priors.framewise import SphericalLaplace, TimeVaryingGaussian
@@ -128,19 +129,11 @@ class IVA(Solver[_Problem, _State]):
                 the room's reverberation; 256 ms suits most.
             history: Keep the sources after every step.
         """
-        (x,), precision = as_floating(x=x)
-        self._check(x)
-        with self._precision(x.device):
-            flat, failed = spatial.planes(x.reshape(-1, *x.shape[-3:])), None
-            if self._fixed and torch.is_grad_enabled():
-                flat, failed = safe.without_failures(flat)
-            run = self._iterate(_whitened(flat), x.shape[:-3], x.device, precision, history)
-        if failed is not None:
-            run = loop.with_failures(run, failed.reshape(x.shape[:-3]))
-        return IVASolution(run.outputs[0], run.status, run.iterations, run.history, run.outputs[1])
+        batch = read_batch(x=(x, "channels", "bins", "frames"))
+        self._check(batch.data["x"])
+        return self._solve_batch(batch, _whitened, IVASolution, history)
 
     def _check(self, x: Tensor) -> None:
-        checks.dimensions("x", x, "channels", "bins", "frames")
         if not x.is_complex():
             raise TypeError("x must be a complex STFT; for sound itself, use separate(x, rate=...)")
         channels, _, frames = x.shape[-3:]
@@ -154,8 +147,6 @@ class IVA(Solver[_Problem, _State]):
                 f"n_components is {self.n_components}, but x has {channels} channels; filters can "
                 "separate no more sources than there are microphones"
             )
-        if not self._fixed:
-            checks.finite("x", x)
 
     def _knobs(self, index: int) -> dict[str, Knob]:
         return {"step": Positive(1.0), "floor": Positive(_FLOOR)}
@@ -213,7 +204,7 @@ class IVA(Solver[_Problem, _State]):
     def _finish(self, problem: _Problem, state: _State) -> tuple[Tensor, ...]:
         rows, count = torch.view_as_complex(state.rows), self._count(problem)
         # The reference channel is `heard @ z`, and `z` is `inv(rows)` times the sources.
-        gains = torch.linalg.solve_ex(rows.permute(0, 3, 2, 1), problem.heard[..., None]).result
+        gains = lu.solve(rows.permute(0, 3, 2, 1), problem.heard[..., None])
         rows, gains = rows[:, :count], gains[:, :, :count, 0].mT
         power = (
             spatial.quadratic_forms(rows) * problem.bins.covariance.flatten(1, 2)[:, None]
@@ -231,7 +222,7 @@ class IVA(Solver[_Problem, _State]):
 
 def _whitened(x: Tensor) -> _Problem:
     """Whiten every bin once, after which float32 resolves even microphones close together."""
-    channels, frames = x.shape[2] // 2, x.shape[3]
+    channels, frames, x = x.shape[1], x.shape[3], spatial.planes(x)
     extremes = torch.stack([x.detach().flatten(1).amin(1), x.detach().flatten(1).amax(1)])
     unit = safe.power_of_two(extremes.abs().amax(0))[:, None, None, None]
     scaled = x * (1 / unit)

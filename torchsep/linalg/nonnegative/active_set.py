@@ -1,14 +1,16 @@
 """Lawson and Hanson's active-set method on a flat batch. `NNLS` describes it."""
 
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsep.core import checks, safe
+from torchsep.core import checks, loop, safe
+from torchsep.core.batch import take
+from torchsep.core.binding import Batch
 from torchsep.core.implicit import with_implicit_gradient
-from torchsep.core.loop import Retry
 from torchsep.core.schedule import Knob, Layer
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
@@ -59,17 +61,22 @@ class ActiveSet(Solver[Any, _State]):
         self.sum_to_one = checks.flag("sum_to_one", sum_to_one)
 
     def solve(self, given: Given) -> Solution:
-        run = self._iterate(given, given.x.shape[:1], given.x.device, given.x.dtype, False)
-        return Solution(run.outputs[0], run.status, run.iterations, None)
+        batch = Batch({}, (len(given.x),), given.x.device, given.x.dtype)
+        return self._solve_batch(batch, lambda: given, Solution)
 
-    def _unpack(self, problem: Given) -> Reduced:
-        return reduce(problem, self.penalty, self.sum_to_one)
+    def _run_loop(self, algorithm: loop.Algorithm, problem: Given, size: int) -> loop.Run:
+        def solved(given: Given) -> loop.Run:
+            unpack = partial(reduce, penalty=self.penalty, sum_to_one=self.sum_to_one)
+            return loop.run_batch(algorithm, given, len(given.x), unpack)
+
+        def carefully(items: Tensor) -> loop.Run:
+            return solved(take(problem, items)._replace(start=run.outputs[0][items], careful=True))
+
+        run = solved(problem)
+        return run if self._fixed else loop.retried(run, Status.STALLED, carefully)
 
     def _knobs(self, index: int) -> dict[str, Knob]:
         return {}
-
-    def _first_state(self, problem: Reduced) -> _State:
-        return self._start(problem)
 
     def _start(self, problem: Reduced) -> _State:
         A, (batch, columns) = problem.A, problem.target.shape
@@ -176,9 +183,6 @@ class ActiveSet(Solver[Any, _State]):
             close = ((slope > -rounding) & ~inside & problem.A.matrix[..., :-1].any(1)).any(1)
             wrong |= ~benign & (rough | close) & inside.any(1)
         return status.masked_fill(wrong & (status == Status.CONVERGED), Status.STALLED)
-
-    def _retries(self, problem: Given) -> list[Retry]:
-        return [(Status.STALLED, lambda given, value: given._replace(start=value, careful=True))]
 
     @property
     def _implicit(self) -> bool:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsep.linalg import factor
+from torchsep.linalg import factor, lu
 from torchsep.linalg.nonnegative.problem import Reduced
 
 _LEAST_STEPS, _RELAXATION = 20, 0.8
@@ -23,7 +23,7 @@ def by_splitting(problem: Reduced) -> Tensor:
     identity = factor.identity(gram)
     pivots = factor.diagonal(factor.try_cholesky(gram + _FLOOR * identity)[0])
     weight = _WEIGHT * (2 * pivots.log().mean()).exp()
-    inverse, offset = torch.linalg.inv(gram[0] + weight * identity), 0 * problem.total
+    inverse, offset = lu.inverse(gram[0] + weight * identity), 0 * problem.total
     if problem.shares is not None:
         shares = problem.shares[:, :-1]
         across = shares @ inverse

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.tensors import epsilon
-from torchsep.linalg import factor, kernels
+from torchsep.linalg import factor, kernels, lu
 from torchsep.linalg.nonnegative.problem import Reduced
 
 
@@ -97,7 +97,7 @@ def best_of_all_sets(problem: Reduced) -> Tensor:
         bottom = torch.nn.functional.pad(shares * inside, (0, 1))
         systems = torch.cat([torch.cat([systems, shares[..., None]], 2), bottom[:, None]], 1)
         data = torch.cat([data[:, :-1], problem.total], 1)
-    maps = torch.linalg.inv_ex(systems).inverse[:, :count].nan_to_num()
+    maps = lu.inverse(systems)[:, :count].nan_to_num()
     margins = (maps.transpose(0, 1).flatten(0, 1) @ data.T).view(count, len(maps), -1)
     best = margins.amin(0).T.contiguous().argmax(1)
     sources = margins.gather(1, best.expand(count, 1, -1))[:, 0].T
