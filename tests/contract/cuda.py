@@ -10,6 +10,7 @@ PRODUCTS = {
     **dict.fromkeys([aten.addmm, aten.baddbmm], (1, 2)),
 }
 CONVOLUTIONS = {aten.convolution: (0, 1), aten.convolution_backward: (0, 1, 2)}
+CONVOLUTION_SWITCH = getattr(torch.backends.cudnn, "conv", torch.backends.cudnn)
 
 
 def tf32(tensor):
@@ -35,9 +36,7 @@ class LikeCuda(TorchDispatchMode):
         packet, rounded = function.overloadpacket, ()
         if packet in PRODUCTS and rounds(torch.backends.cuda.matmul):
             rounded = PRODUCTS[packet]
-        if packet in CONVOLUTIONS and rounds(
-            getattr(torch.backends.cudnn, "conv", torch.backends.cudnn)
-        ):
+        if packet in CONVOLUTIONS and rounds(CONVOLUTION_SWITCH):
             rounded = CONVOLUTIONS[packet]
         args = [tf32(a.resolve_conj()) if i in rounded else a for i, a in enumerate(args)]
         result = function(*args, **(kwargs or {}))

@@ -7,13 +7,12 @@ import torch
 
 import torchsep as ts
 from tests.contract.cases import assert_near, draw, every_case, loss_of, map_tensors, unrolled
-from tests.contract.cuda import LikeCuda, rounds
+from tests.contract.cuda import CONVOLUTION_SWITCH, LikeCuda, rounds
 from torchsep.core import devices
 from torchsep.core.precision import full_precision
 from torchsep.linalg import kernels
 
 CPU = torch.device("cpu")
-CONVOLUTIONS = getattr(torch.backends.cudnn, "conv", torch.backends.cudnn)
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +23,7 @@ def _tf32_everywhere():
 
 
 def switches():
-    return torch.get_float32_matmul_precision(), rounds(CONVOLUTIONS)
+    return torch.get_float32_matmul_precision(), rounds(CONVOLUTION_SWITCH)
 
 
 def test_the_imitation_rounds_and_spoils():

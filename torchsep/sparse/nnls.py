@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchsep.core.solution import Solution
 from torchsep.core.tensors import TensorLike, as_floating
