@@ -32,6 +32,11 @@ def has_values(tensor: Tensor) -> bool:
     return unwrapped is tensor and type(tensor) in (Tensor, torch.nn.Parameter)
 
 
+def everywhere(mask: Tensor) -> bool:
+    """`mask.all()`, read on the host; under `vmap`, for all of its items at once."""
+    return bool(torch.func.debug_unwrap(mask).all())
+
+
 def may_have_gradient(tensor: Tensor) -> bool:
     """In either direction, or under a transform that hides it."""
     return not has_values(tensor) or tensor.requires_grad or unpack_dual(tensor).tangent is not None

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
-from torchsep.core.batch import choose, concatenate, take, tensors_of, tree_map
+from torchsep.core.batch import Tree, choose, concatenate, take, tensors_of, tree_map
 from torchsep.core.schedule import Layer
 from torchsep.core.solution import RUNNING, Status
 
@@ -116,8 +117,9 @@ def _run_items(algorithm: Algorithm, problem: Any) -> Run:
             iterations = torch.full_like(status, algorithm.max_iter)
         status = status.masked_fill(_has_nan(state), int(Status.DIVERGED))
 
-    if algorithm.attach_gradient:
-        state = algorithm.attach_gradient(problem, state)
+    # Without gradients, a derivative in the forward direction may still be asked for.
+    if algorithm.attach_gradient and (torch.is_grad_enabled() or _has_tangent((problem, state))):
+        state = algorithm.attach_gradient(problem, _detached(state))
     outputs = tuple(algorithm.finish(problem, state))
     if not algorithm.history:
         return Run(outputs, status, iterations, None)
@@ -218,8 +220,12 @@ def cloned(run: Run) -> Run:
     return tree_map(lambda part: None if part is None else part.clone(), run)
 
 
-def _detached(run: Run) -> Run:
-    return tree_map(lambda part: None if part is None else part.detach(), run)
+def _detached(tree: Tree) -> Tree:
+    return tree_map(lambda part: part.detach() if isinstance(part, Tensor) else part, tree)
+
+
+def _has_tangent(tree: Any) -> bool:
+    return any(unpack_dual(part).tangent is not None for part in tensors_of(tree))
 
 
 def _replaced(run: Run, items: Tensor, by: Run) -> Run:

@@ -263,7 +263,6 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
         """
         compiled = None if torch.compiler.is_compiling() else self._compiled
         status = None if self._fixed else self._status
-        tracked = self._implicit and torch.is_grad_enabled()
 
         def review(problem: Problem, state: State, status: Tensor) -> tuple[State, Tensor]:
             with torch.no_grad():
@@ -278,7 +277,7 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             step=Steps(self._step, status, compiled, self._checkpoint, self._untracked).take,
             status_at_start=self._status_at_start,
             review=review,
-            attach_gradient=self._attach_gradient if tracked else None,
+            attach_gradient=self._attach_gradient if self._implicit else None,
             finish=self._finish,
             chunk_size=lambda part: max(1, chunk_bytes(device) // max(1, self._item_bytes(part))),
         )

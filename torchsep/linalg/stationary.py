@@ -27,18 +27,17 @@ def with_minimum_gradient(
             constraint or a kink of the cost holds in place.
         solve: Solves a system of the scaled Hessian, if plain conjugate gradients are too slow.
     """
-    leaf = point.detach().requires_grad_()
-    gradient, scale = gradient_at(leaf), scale.detach()
+    point, scale = point.detach(), scale.detach()
 
-    def product(direction: Tensor) -> Tensor:
-        (curvature,) = torch.autograd.grad(gradient, leaf, scale * direction, retain_graph=True)
-        # The shift bounds the answer where the minimum is not unique.
-        return scale * curvature + 8 * epsilon(direction) * direction
+    def solve_hessian(rhs: Tensor) -> Tensor:
+        curvature = torch.func.vjp(gradient_at, point)[1]
 
-    def solve_adjoint(rhs: Tensor) -> Tensor:
+        def product(direction: Tensor) -> Tensor:
+            # The shift bounds the answer where the minimum is not unique.
+            return scale * curvature(scale * direction)[0] + 8 * epsilon(direction) * direction
+
         if solve is not None:
             return scale * solve(product, scale * rhs)
         return scale * conjugate_gradient(product, scale * rhs, _MOST_STEPS, stop_early=True)
 
-    # A second graph, since the backward pass frees the one that it runs through.
-    return with_implicit_gradient(point, gradient_at(point), solve_adjoint)
+    return with_implicit_gradient(point, gradient_at(point), solve_hessian)

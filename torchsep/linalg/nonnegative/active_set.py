@@ -10,6 +10,7 @@ from torch.nn import functional
 from torchsep.core import checks, loop, safe
 from torchsep.core.batch import take
 from torchsep.core.binding import Batch
+from torchsep.core.devices import may_have_gradient
 from torchsep.core.implicit import with_implicit_gradient
 from torchsep.core.schedule import Knob, Layer
 from torchsep.core.solution import RUNNING, Solution, Status
@@ -189,7 +190,7 @@ class ActiveSet(Solver[Any, _State]):
         return not self._fixed
 
     def _attach_gradient(self, problem: Reduced, state: _State) -> _State:
-        if not problem.target.requires_grad:
+        if not may_have_gradient(problem.target):
             return state
         sources, careful = state.sources, problem._replace(gram=None)
         with torch.no_grad():
