@@ -25,7 +25,7 @@ class Scene:
     x: torch.Tensor
     truth: Any
     given: dict = field(default_factory=dict)
-    scored: Any = slice(None)
+    scored: Any = field(default_factory=lambda: slice(None))
 
     def but(self, **changes):
         return replace(self, **changes)
