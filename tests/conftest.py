@@ -48,3 +48,11 @@ def torchsep(tmp_path, monkeypatch, capsys):
         return printed.out + printed.err
 
     return run
+
+
+@pytest.fixture
+def tf32():
+    """As most people who train have it."""
+    torch.set_float32_matmul_precision("high")
+    yield
+    torch.set_float32_matmul_precision("highest")

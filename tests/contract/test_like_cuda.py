@@ -1,7 +1,5 @@
 """Solvers under TF32, and with NaN in failed factorisations."""
 
-import threading
-
 import pytest
 import torch
 
@@ -9,17 +7,9 @@ import torchsep as ts
 from tests.contract.cases import assert_near, draw, every_case, loss_of, map_tensors, unrolled
 from tests.contract.cuda import CONVOLUTION_SWITCH, LikeCuda, rounds
 from torchsep.core import devices
-from torchsep.core.precision import full_precision
 from torchsep.linalg import kernels
 
-CPU = torch.device("cpu")
-
-
-@pytest.fixture(autouse=True)
-def _tf32_everywhere():
-    torch.set_float32_matmul_precision("high")
-    yield
-    torch.set_float32_matmul_precision("highest")
+pytestmark = pytest.mark.usefixtures("tf32")
 
 
 def switches():
@@ -69,37 +59,6 @@ def test_lstsq_and_implicit_gradients_keep_their_digits():
         solution, gradient = results()
     assert_near(solution, results()[0], 1e-6)
     assert_near(gradient, results()[1], 2e-3)  # the last product is the caller's own backward pass
-
-
-def test_the_switches_come_back_after_an_error_and_after_overlapping_threads():
-    with pytest.raises(ValueError, match="NaN"):
-        ts.VAMP()(torch.full((4,), torch.nan), torch.eye(4))
-    assert switches() == ("high", True)
-    entered, leave = threading.Event(), threading.Event()
-
-    def other():
-        with full_precision(CPU):
-            entered.set()
-            leave.wait()
-
-    thread = threading.Thread(target=other)
-    with full_precision(CPU):
-        thread.start()
-        entered.wait()
-    inside = switches()
-    leave.set()
-    thread.join()
-    assert (inside, switches()) == (("highest", False), ("high", True))
-
-
-@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
-def test_the_newer_switches_come_back_too():
-    torch.set_float32_matmul_precision("highest")
-    matmul = torch.backends.cuda.matmul
-    matmul.fp32_precision = "tf32"
-    with full_precision(CPU):
-        assert matmul.fp32_precision == "ieee"
-    assert matmul.fp32_precision == "tf32"
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

@@ -4,6 +4,7 @@ import torch
 import torchsep as ts
 from tests.problems import gaussian_matrix, spiky
 from torchsep.core import devices
+from torchsep.extend import read_batch
 
 
 class Counting(ts.ISTA):
@@ -59,3 +60,43 @@ def test_learned_values_keep_their_range(offset):
     values = net.layer_values()
     assert all(((value > 0) & value.isfinite()).all() for value in values.values())
     assert (values["down"] <= 1).all()
+
+
+class TwoUnknowns(ts.Solver):
+    """The first unknown converges at once. The second is the root of the second argument."""
+
+    def solve(self, x, y, *, history=False):
+        batch = read_batch(x=(x, "n"), y=(y,))
+        return self._solve_batch(batch, lambda x, y: (x, y), ts.Solution, history)
+
+    def _knobs(self, index):
+        return {}
+
+    def _start(self, problem):
+        first = problem[0] + 0 * problem[1][:, None]
+        return first, (first[:, 0], first[:, 0] + torch.inf)
+
+    def _step(self, problem, state, layer):
+        return state[0], (problem[1].sqrt() + 0 * state[0][:, 0], state[1][1])
+
+    def _status(self, problem, previous, state):
+        return self._verdict(0 * state[0][:, 0], 1e-3, 1e-3)
+
+
+@pytest.mark.parametrize(("tol", "sound"), [(None, "CONVERGED"), (0, "COMPLETED")])
+def test_nan_in_any_part_of_the_state_is_divergence_and_inf_is_not(tol, sound):
+    solution = TwoUnknowns(3, tol).solve(torch.ones(2, 1, 5), [4.0, -1, 9], history=True)
+    assert (
+        solution.status.tolist() == [[ts.Status[sound], ts.Status.DIVERGED, ts.Status[sound]]] * 2
+    )
+    assert solution.history.shape[1:] == solution.value.shape == (2, 3, 5)
+
+
+def test_the_one_call_refuses_or_sets_aside_nan_in_any_argument():
+    x, y = torch.ones(5), torch.tensor([[1, 1], [torch.nan, 1]])
+    with pytest.raises(ValueError, match=r"y contains NaN or Inf, first at index \(1, 0\)"):
+        TwoUnknowns(3, None)(x, y)
+    assert torch.equal(TwoUnknowns(3, 0)(x, y)[..., 0].isnan(), y.isnan())
+    with pytest.raises(ValueError, match=r"do not broadcast: x has \(3,\), y has \(2, 2\)"):
+        TwoUnknowns(3, None)(torch.ones(3, 5), y)
+    assert TwoUnknowns(3, None)(x, 4).shape == (5,)
