@@ -175,3 +175,11 @@ def test_real_spectra_give_scipys_answer(data_dir, dtype):
         expected = scipys(x.double(), matrix.double())
         tolerance = (1e-8 if dtype == torch.float64 else 1e-6) * float(expected.max())
         torch.testing.assert_close(ts.NNLS()(x, matrix).double(), expected, atol=tolerance, rtol=0)
+
+
+@pytest.mark.parametrize("solver", [ts.NNLS(0.1), ts.NNLS(sum_to_one=True)], ids=repr)
+def test_second_derivatives_match_finite_differences(solver):
+    leaves = [
+        part.double().requires_grad_() for part in (0.5 + torch.randn(2, 9), torch.rand(9, 4))
+    ]
+    assert torch.autograd.gradgradcheck(solver, leaves, check_fwd_over_rev=True, fast_mode=True)

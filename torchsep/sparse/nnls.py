@@ -1,20 +1,21 @@
 """Exact non-negative least squares."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchsep.core.solution import Solution
 from torchsep.core.tensors import TensorLike, as_floating
+from torchsep.linalg.dense import Dense
 from torchsep.linalg.nonnegative.active_set import ActiveSet
 from torchsep.linalg.nonnegative.problem import Given
 from torchsep.linalg.weights import read_weights
 from torchsep.operators.base import Operator, read_start
-from torchsep.sparse.base import SparseSolver, System, bind_matrix
+from torchsep.sparse.base import SparseSolver, bind_matrix
 
 
-class NNLS(ActiveSet, SparseSolver):
+# It is called as the sparse solvers are, but rescales its own problem, a chunk at a time.
+@SparseSolver.register
+class NNLS(ActiveSet):
     r"""Minimise `|x - A s|^2 / 2 + penalty * sum(s)` over `s >= 0`, exactly.
 
     This is Lawson and Hanson's active-set method (1974, chapter 23). At the minimum on the set `P`
@@ -23,11 +24,11 @@ class NNLS(ActiveSet, SparseSolver):
 
         s_P <- s_P + length * inv(A_P^T A_P) g_P
 
-    If the items share a few dozen independent columns, a cheap iteration first guesses the set.
-    An item has converged when no slope outside the set is positive. A column enters at most once
-    between two new lows of the cost, so it cannot cycle. It computes in float64, and repeats the
-    end with QR factors where the Gram matrix is ill-conditioned. The gradient is the exact implicit
-    one. `x` has shape `(..., n)`, `A` has `(..., n, m)`, and the answer `(..., m)`.
+    Items that share independent columns start from a cheap guess of the set. An item has converged
+    when no slope outside the set is positive. A column enters at most once between two new lows of
+    the cost, so it cannot cycle. It computes in float64, and repeats the end with QR factors where
+    the Gram matrix is ill-conditioned. Its derivatives are those of the minimum on the final set.
+    `x` has shape `(..., n)`, `A` has `(..., n, m)`, and the answer `(..., m)`.
 
     Args:
         penalty: The weight of the l1 norm, in the units of `A^T x`.
@@ -58,7 +59,9 @@ class NNLS(ActiveSet, SparseSolver):
         """
         checked, weights = not self._fixed, None
         bound, failed = bind_matrix(A, x, checked)
-        matrix = self._entries(bound.map).matrix
+        if not isinstance(bound.map, Dense):
+            raise TypeError("NNLS needs the entries of A; pass a matrix, or use a nonnegative ISTA")
+        matrix = bound.map.matrix
         if bound.x.is_complex():
             raise TypeError("x and A must be real; stack their real and imaginary parts")
         if weight is not None:
@@ -68,10 +71,7 @@ class NNLS(ActiveSet, SparseSolver):
         like = bound.x[:, :1].expand(-1, matrix.shape[2])
         guess = None if start is None else read_start(start, bound, like, checked)
 
-        def problem(x: Tensor) -> Any:
+        def problem(x: Tensor) -> Given:
             return Given(x, matrix, weights, guess)
 
         return self._solve_batch(bound.batch("x", failed), problem, Solution, history)
-
-    def _prepare(self, system: System) -> Any:
-        raise NotImplementedError("NNLS rescales its own problem, a chunk at a time")

@@ -1,7 +1,7 @@
 """Blind unmixing of non-negative spectra by archetypal analysis."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,10 +14,10 @@ from torchsep.blind.factors.entropic import (
     pixel_weights,
 )
 from torchsep.blind.factors.pixels import Pixels, sample_pixels
-from torchsep.core import checks, loop
+from torchsep.core import checks
 from torchsep.core.batch import tree_map
 from torchsep.core.binding import read_batch
-from torchsep.core.schedule import Bounded, Knob, Layer, Positive
+from torchsep.core.schedule import Bounded, Knob, Layer, Positive, Preset
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike
@@ -42,7 +42,12 @@ class ArchetypalSolution(Solution):
     mixing: Tensor
 
 
-class ArchetypalAnalysis(Solver[Any, State]):
+class _Problem(NamedTuple):
+    scenes: Tensor
+    pixels: Pixels  # the sample to which the archetypes are fitted
+
+
+class ArchetypalAnalysis(Solver[_Problem, State]):
     r"""Find the pure spectra of a scene, and how much of each every pixel holds.
 
     Pixels `Z` get unit length. Each archetype is an average of pixels, `E = Z B`, and each
@@ -91,21 +96,10 @@ class ArchetypalAnalysis(Solver[Any, State]):
         batch = read_batch(x=(x, "bands", "pixels"))
         self._check(batch.data["x"])
 
-        def problem(scenes: Tensor) -> tuple[Tensor, Pixels]:
-            return scenes, sample_pixels(scenes, self.sample, self.n_components)
+        def problem(scenes: Tensor) -> _Problem:
+            return _Problem(scenes, sample_pixels(scenes, self.sample, self.n_components))
 
         return self._solve_batch(batch, problem, ArchetypalSolution, history)
-
-    def _run_loop(self, algorithm: loop.Algorithm, problem: Any, size: int) -> loop.Run:
-        """The loop fits the archetypes to the sample. All the pixels then get their abundances."""
-        scenes, pixels = problem
-        run = loop.run_batch(algorithm, pixels, size)
-        (mixing,), steps = run.outputs, run.history
-        value = self._abundances(scenes, mixing)
-        if steps is not None:
-            frames = [self._abundances(scenes, step) for step in steps]
-            steps = torch.stack(frames) if frames else value.new_empty(0, *value.shape)
-        return run._replace(outputs=(value, mixing), history=steps)
 
     def _check(self, x: Tensor) -> None:
         if x.is_complex():
@@ -138,41 +132,45 @@ class ArchetypalAnalysis(Solver[Any, State]):
             "archetype_step": Positive(1.0),
             "momentum": Bounded(0.7),
             "entropy": Positive(ARCHETYPE_ENTROPY),
+            "screening": Preset(index < _SCREENING_STEPS),
+            "selecting": Preset(index == _SCREENING_STEPS),
         }
 
-    def _start(self, problem: Pixels) -> State:
-        return first_state(problem, self.n_components, self.restarts)
+    def _start(self, problem: _Problem) -> State:
+        return first_state(problem.pixels, self.n_components, self.restarts)
 
-    def _step(self, problem: Pixels, state: State, layer: Layer) -> State:
+    def _step(self, problem: _Problem, state: State, layer: Layer) -> State:
         if self.restarts <= _SURVIVORS:
-            return descend(problem, state, layer)
-        if layer.index < _SCREENING_STEPS:
-            return descend(problem, state, layer)._replace(move=state.move)
-        if layer.index == _SCREENING_STEPS:
+            return descend(problem.pixels, state, layer)
+        if layer["screening"]:
+            return descend(problem.pixels, state, layer)._replace(move=state.move)
+        if layer["selecting"]:
             order = state.cost.argsort(1)
             state = State(*(part.take_along_dim(order, 1) for part in state))
             state = state._replace(cost=state.cost + torch.inf, move=0 * state.move)
-        ahead = descend(problem, State(*(part[:, :_SURVIVORS] for part in state)), layer)
+        ahead = descend(problem.pixels, State(*(part[:, :_SURVIVORS] for part in state)), layer)
         return tree_map(lambda new, old: torch.cat([new, old[:, _SURVIVORS:]], 1), ahead, state)
 
-    def _status_at_start(self, problem: Pixels, state: State) -> Tensor:
-        return torch.where(problem.weights.any(2)[:, 0], RUNNING, int(Status.DEGENERATE))
+    def _status_at_start(self, problem: _Problem, state: State) -> Tensor:
+        return torch.where(problem.pixels.weights.any(2)[:, 0], RUNNING, int(Status.DEGENERATE))
 
-    def _status(self, problem: Pixels, previous: State, state: State) -> Tensor:
+    def _status(self, problem: _Problem, previous: State, state: State) -> Tensor:
         # A restart that still moves briskly may yet overtake the best.
         error = torch.maximum(_of_best(state, state.move), state.move.amax(1, keepdim=True) / 10)
         return self._verdict(error, 1e-4, 1e-4)
 
-    def _finish(self, problem: Pixels, state: State) -> tuple[Tensor, ...]:
-        averaging = pixel_weights(problem, _of_best(state, state.tilt))[:, 0]
-        shares = (_of_best(state, state.logits)[:, 0].softmax(1) * problem.weights).sum(2)
+    def _finish(self, problem: _Problem, state: State) -> tuple[Tensor, ...]:
+        scenes, pixels = problem
+        averaging = pixel_weights(pixels, _of_best(state, state.tilt))[:, 0]
+        shares = (_of_best(state, state.logits)[:, 0].softmax(1) * pixels.weights).sum(2)
         averaging = averaging.take_along_dim(shares.argsort(1, descending=True)[..., None], 1).mT
-        spectra = (problem.directions @ averaging).clamp(min=0)
-        return (spectra * (problem.brightness @ averaging),)
+        mixing = (pixels.directions @ averaging).clamp(min=0) * (pixels.brightness @ averaging)
+        return self._abundances(scenes, mixing), mixing
 
-    def _item_bytes(self, problem: Pixels) -> int:
-        per_pixel = 12 * self.restarts * self.n_components + 3 * self.restarts * problem[0].shape[1]
-        return per_pixel * problem.weights.shape[2] * problem.weights.element_size()
+    def _item_bytes(self, problem: _Problem) -> int:
+        centred = problem.pixels.centred
+        rows = self.restarts * (12 * self.n_components + 3 * centred.shape[1])
+        return rows * centred.shape[2] * centred.element_size()
 
 
 def _of_best(state: State, values: Tensor) -> Tensor:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchsep.core import safe
-from torchsep.core.precision import full_precision
 from torchsep.linalg import factor, kernels
 from torchsep.linalg.maps import probe
 
@@ -96,7 +95,6 @@ def _leading_subspace(x: Tensor, rank: int) -> Tensor:
     trace = factor.diagonal(gram).sum(1)[:, None, None]
     gram = safe.divide(gram, trace) + 1e-6 * factor.identity(gram)
     basis = probe(x.new_empty(x.shape[1] * rank)).view(-1, rank)
-    with full_precision(x.device):  # TF32 would round the ridge away, and QR's gradient with it
-        for _ in range(4):
-            basis = kernels.qr(gram @ basis)[0]
+    for _ in range(4):
+        basis = kernels.qr(gram @ basis)[0]
     return basis

@@ -8,13 +8,16 @@ from torch.nn import functional
 
 from torchsep.core import safe
 from torchsep.core.tensors import widest
+from torchsep.linalg import factor
 from torchsep.linalg.dense import Dense
 from torchsep.linalg.weights import Weights
 
-# Beyond this, the Gram matrix of a wide `A` costs more than it saves.
+# Beyond this, the Gram matrix of a wide `A` takes too much memory.
 _MOST_GRAM_ENTRIES = 2**22
 # Below this share of the columns, adding their rows up beats a matrix product.
 _SPARSE_SHARE = 0.15
+# With a smaller eigenvalue, the Gram matrix may give fewer than nine digits.
+_SAFE_EIGENVALUE = 1e-6
 
 
 class Given(NamedTuple):
@@ -77,7 +80,7 @@ def reduce(given: Given, penalty: float, sum_to_one: bool) -> Reduced:
         x = torch.cat([x, level.expand(len(x), 1)], 1)
     norms = A.column_norms().detach()
     norms = functional.pad(torch.where(norms > 0, norms, 1.0), (0, 1), value=torch.inf)
-    A = Dense(functional.pad(A.matrix, (0, 1)) / norms[:, None], much_used=True)
+    A = Dense(functional.pad(A.matrix, (0, 1)) / norms[:, None])
     unit = x.detach().abs().amax(1, keepdim=True)
     unit = torch.where(unit > 0, unit, 1.0)
     # With a fixed sum, the penalty is a constant.
@@ -99,16 +102,27 @@ def reduce(given: Given, penalty: float, sum_to_one: bool) -> Reduced:
     )
 
 
+def is_benign(problem: Reduced) -> Tensor:
+    """Whether the careful way could add nothing, for each matrix."""
+    if problem.gram is None or problem.A.rows < problem.A.columns - 1:
+        return torch.full((1,), problem.gram is None, device=problem.x.device)
+    gram = problem.gram.matrix[:, :-1, :-1]
+    return factor.try_cholesky(gram - _SAFE_EIGENVALUE * factor.identity(gram))[1]
+
+
 def slopes(problem: Reduced, sources: Tensor, index: Tensor | None = None) -> Tensor:
-    """The negative gradient of the cost. `index` may list the only sources that are not zero."""
+    """The negative gradient of the cost. `index` may list the only sources that are not zero.
+
+    With `index`, the result serves to choose a column, and not to be differentiated.
+    """
     gram = problem.gram
     if gram is None:
         return problem.A.adjoint(problem.x - problem.A.apply(sources)) - problem.penalty
     if index is None or not gram.shared or _SPARSE_SHARE * gram.columns < index.shape[1]:
         return problem.target - gram.adjoint(sources)
-    return problem.target - functional.embedding_bag(
-        index, gram.matrix[0], mode="sum", per_sample_weights=sources.gather(1, index)
-    )
+    rows, weights = gram.matrix[0].detach(), sources.detach().gather(1, index)
+    sums = functional.embedding_bag(index, rows, mode="sum", per_sample_weights=weights)
+    return problem.target - sums
 
 
 def along_constraint(problem: Reduced, slope: Tensor, sources: Tensor) -> Tensor:
