@@ -23,3 +23,17 @@ def test_the_network_gives_shares_that_sum_to_one_for_any_size():
         shares = net(torch.stack([library[:, 0], 0 * library[:, 0]]), library)
         assert (shares >= 0).all()
         torch.testing.assert_close(shares.sum(1), torch.ones(2))
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((16, 20), None), ((16, 20), 6), ((30, 8), None)])
+def test_the_gradient_by_the_library_matches_finite_differences(shape, rank):
+    library = 0.2 + torch.rand(shape).double()
+    shares = (4 * torch.randn(2, shape[1]).double()).softmax(-1)
+    x, solver = shares @ library.T + 0.05 * torch.randn(2, shape[0]), ts.SUnSAL(rank=rank).unroll(3)
+    weights, change = torch.randn_like(shares), torch.randn_like(library)
+
+    def loss(step):
+        return (solver(x, library + step * change) * weights).sum()
+
+    slope = torch.func.grad(loss)(torch.zeros(()).double())
+    torch.testing.assert_close(slope, (loss(1e-6) - loss(-1e-6)) / 2e-6, rtol=1e-5, atol=0)

@@ -35,11 +35,8 @@ class ShareNet(nn.Module):
         self, noisy: Tensor, noise_std: Tensor, memory: tuple[Tensor, ...] | None = None
     ) -> Tensor | tuple[Tensor, tuple[Tensor, ...]]:
         last, positive = self.first_memory(noisy) if memory is None else memory, noisy.relu()
-        # The bias is one more input, which saves a pass over the hidden units.
-        constant = noisy.new_full((), _UNIT).expand_as(noisy)
-        seen = torch.stack([noisy, positive, noise_std.expand_as(noisy), *last, constant])
-        weights = torch.cat([self.hidden.weight, self.hidden.bias[:, None]], 1)
-        hidden = (weights @ seen.flatten(1)).relu_()
+        seen = torch.stack([noisy, positive, noise_std.expand_as(noisy), *last]).flatten(1)
+        hidden = torch.addmm(_UNIT * self.hidden.bias[:, None], self.hidden.weight, seen).relu_()
         change, *kept = (self.write.weight @ hidden).view(-1, *noisy.shape)
         estimate = positive + change
         return estimate if memory is None else (estimate, (noisy, estimate, *kept))

@@ -6,9 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks, safe
+from torchsep.core.devices import may_have_gradient
+from torchsep.core.implicit import first_order
 from torchsep.core.schedule import Bounded, Knob, Layer, Positive
 from torchsep.core.solver import prior_of
 from torchsep.core.tensors import epsilon, widest
+from torchsep.linalg import decompositions, factor
 from torchsep.linalg.dense import Dense, Spectrum
 from torchsep.priors import calls
 from torchsep.sparse.base import SparseSolver, System
@@ -44,8 +47,9 @@ class SUnSAL(SparseSolver[_Problem, _State]):
     This is the ADMM of Bioucas-Dias and Figueiredo (2010). The ridge follows each item's noise,
     which it estimates from the directions that `A` hardly reaches:
 
-        u <- argmin |x - A u|^2 + ridge |u - s + dual|^2,  with sum(u) = 1
-        s <- max(u + dual, 0),   dual <- dual + u - s
+        u = argmin |x - A u|^2 + ridge |u - s + dual|^2,  with sum(u) = 1
+        noisy = s + relaxation * (u - s) + dual
+        s <- max(noisy, 0),   dual <- noisy - s
 
     It is the solver inside `pretrained("unmix-spectra")`. For the exact minimum, use `NNLS`, which
     is quicker. `x` has shape `(..., n)`, `A` has `(..., n, m)`, and the answer `(..., m)`.
@@ -78,13 +82,12 @@ class SUnSAL(SparseSolver[_Problem, _State]):
         centre, variance = A.matrix.mean(2), _TYPICAL_ENERGY / A.columns
         whole = A.derived("centred", lambda: _centred_spectrum(A))
         x = whole.basis.adjoint(system.x * system.source_unit - centre)
-        signal = variance * whole.eigenvalues
         outside = system.outside * system.source_unit.square()
-        noise = _noise_variance(x, signal, outside, system.observations - A.rows)
+        noise = _noise_variance(whole, x, outside, system.observations - A.rows)
 
         kept = slice(-max(min(self.rank or A.rows, A.columns - 1), 1), None)
         coupling = whole.coupling and Dense(whole.coupling.matrix[:, kept, kept])
-        rotated = Dense(whole.rotated.matrix[:, kept].contiguous(), much_used=True)
+        rotated = Dense(whole.rotated.matrix[:, kept].contiguous())
         spectrum = Spectrum(whole.basis, rotated, whole.eigenvalues[:, kept], coupling)
         ridge = noise / variance + spectrum.eigenvalues[:, :1] + epsilon(x)
         # How much of a change in each source the data step undoes.
@@ -108,12 +111,9 @@ class SUnSAL(SparseSolver[_Problem, _State]):
         return state._replace(sources=sources)
 
     def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
-        spectrum, (sources, dual, memory) = problem.spectrum, state
-        guess = sources - dual
-        misfit = problem.x - spectrum.rotated.apply(guess)
-        change = spectrum.rotated.adjoint(spectrum.solve(misfit, layer["ridge"] * problem.ridge))
-        change += (1 - guess.sum(1, keepdim=True)) / guess.shape[1] - dual
-        noisy = (sources + dual).add_(layer["relaxation"] * change)
+        sources, dual, memory = state
+        u = _fitted(problem, sources - dual, layer["ridge"] * problem.ridge)
+        noisy = sources + layer["relaxation"] * (u - sources) + dual
         if layer.prior is None:
             sources = noisy.relu()
         else:
@@ -122,9 +122,8 @@ class SUnSAL(SparseSolver[_Problem, _State]):
         return _State(sources, noisy - sources, memory)
 
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
-        moved = safe.energy(state.sources - previous.sources) + safe.energy(
-            state.dual - previous.dual
-        )
+        shares, dual = state.sources - previous.sources, state.dual - previous.dual
+        moved = safe.energy(shares) + safe.energy(dual)
         rounding = 8 * epsilon(moved) * (1 + safe.energy(state.dual)).sqrt()
         return self._verdict(moved.sqrt(), 1e-5, 1e-8, floor=rounding)
 
@@ -136,27 +135,35 @@ class SUnSAL(SparseSolver[_Problem, _State]):
         return super()._item_bytes(problem) * (1 if self.prior is None else 3)
 
 
+def _fitted(problem: _Problem, guess: Tensor, ridge: Tensor) -> Tensor:
+    """The ridge regression around `guess`. The centred `A` does not see the sum, which is set."""
+    spectrum = problem.spectrum
+    misfit = problem.x - spectrum.rotated.apply(guess)
+    gap = (1 - guess.sum(1, keepdim=True)) / guess.shape[1]
+    return guess + gap + spectrum.rotated.adjoint(spectrum.solve(misfit, ridge))
+
+
 def _centred_spectrum(A: Dense) -> Spectrum:
     """Computed in the widest precision, as similar spectra have singular values far apart."""
-    matrix = A.matrix.to(widest(A.matrix.device))
-    basis, rotated, eigenvalues, coupling = Dense(matrix - matrix.mean(2, keepdim=True)).spectrum()
+    wide = A.matrix.to(widest(A.matrix.device))
+    wide = wide - wide.mean(2, keepdim=True)
+    # The basis turns with `A`, since the rank chooses among its vectors.
+    basis = decompositions.eigh(wide @ wide.mT)[1]
+    rotated = basis.mT @ wide
+    gram = (rotated @ rotated.mT).to(A.matrix)
+    coupling = Dense(first_order(gram) * (1 - factor.identity(gram)))
+    parts = Dense(basis.to(gram)), Dense(rotated.to(gram)), factor.diagonal(gram)
+    return Spectrum(*parts, coupling if may_have_gradient(gram) else None)
 
-    def narrowed(wide: Dense) -> Dense:
-        return Dense(wide.matrix.to(A.matrix.dtype))
 
-    coupling = coupling and narrowed(coupling)
-    return Spectrum(narrowed(basis), narrowed(rotated), eigenvalues.to(A.matrix.dtype), coupling)
-
-
-def _noise_variance(x: Tensor, signal: Tensor, outside: Tensor, further: int) -> Tensor:
-    """A mean of the squares of `x` that favours the entries whose `signal` is below the noise.
+def _noise_variance(spectrum: Spectrum, x: Tensor, outside: Tensor, further: int) -> Tensor:
+    """A mean of the squares of `x` that favours the entries whose signal is below the noise.
 
     `outside` is the energy of so many `further` entries, which hold no signal at all.
     """
-    power = x.square()
-    noise = power.mean(1, keepdim=True)
+    noise, variance = x.square().mean(1, keepdim=True), _TYPICAL_ENERGY / spectrum.rotated.columns
     for _ in range(4):
-        noise = noise + epsilon(x) ** 2
-        weights = (noise / (signal + noise)).square()
-        noise = (safe.inner(weights, power) + outside) / (weights.sum(1, keepdim=True) + further)
+        ridge = (noise + epsilon(x) ** 2) / variance
+        count = safe.energy(ridge / (spectrum.eigenvalues + ridge)) + further
+        noise = (safe.energy(spectrum.solve(ridge * x, ridge)) + outside) / count
     return noise
