@@ -7,8 +7,9 @@ from torch import nn
 
 import torchsep as ts
 from benchmarks.image_problems import by_hand, measured, motorcycle, score
+from torchsep.core import devices
 from torchsep.operators import Blocks, Blur, Fourier, Mask
-from torchsep.priors import PatchShrinkage, PictureNet, TotalVariation, patches, picture_net
+from torchsep.priors import PatchShrinkage, PictureNet, TotalVariation
 
 COLOUR = motorcycle()[:, 100:148, 150:198]
 GREY = COLOUR.mean(0)
@@ -185,9 +186,8 @@ def test_patch_shrinkage_is_its_formula_patch_by_patch(stride):
 
 
 def test_strips_leave_no_seams(monkeypatch):
-    net, image = ts.pretrained("image-general"), motorcycle()[0, :151, :21].double()
+    net, image = ts.pretrained("image-general"), motorcycle()[0, :151, :21].double().repeat(2, 1)
     operator = keep(0.5, *image.shape)
     whole = net(operator(image), operator, 0.01)
-    monkeypatch.setattr(patches, "_STRIP_PATCHES", 1)
-    monkeypatch.setattr(picture_net, "_STRIP_PIXELS", 1)
+    monkeypatch.setattr(devices, "_CPU_TILE_BYTES", 1)
     torch.testing.assert_close(net(operator(image), operator, 0.01), whole)

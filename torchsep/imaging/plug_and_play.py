@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks, safe
-from torchsep.core.schedule import Free, Knob, Layer, Positive
+from torchsep.core.schedule import Free, Knob, Layer, Positive, Preset
 from torchsep.core.solution import Solution
 from torchsep.core.solver import Solver, prior_of
 from torchsep.core.tensors import TensorLike, as_tensor, real_dtype
 from torchsep.imaging.start import noise_level, smooth_start
 from torchsep.linalg.dense import Dense
 from torchsep.linalg.maps import LinearMap
-from torchsep.linalg.ridge import ridge_solution, steps_needed, typical_gain
+from torchsep.linalg.ridge import ridge_solution, typical_gain
 from torchsep.operators.base import Bound, Operator, read_start
 from torchsep.operators.matrix import bind
 from torchsep.priors import calls
@@ -52,7 +52,6 @@ class _Problem(NamedTuple):
     noise_std: Tensor | None
     start: Tensor | None
     shape: tuple[int, ...]
-    cg_steps: int
 
 
 class _Scales(NamedTuple):
@@ -151,21 +150,22 @@ class PlugAndPlay(Solver[_Problem, _State]):
         noise = None if noise_std is None else _read_noise(noise_std, bound, checked) / unit
         like = A.like.to(y.dtype if isinstance(A, Dense) else A.like.dtype).expand(len(y), -1)
         guess = None if start is None else read_start(start, bound, like, checked) / unit
-        steps = steps_needed(A, gain, self.cg_steps) if checked else self.cg_steps
-        return _Problem(y / unit, A, gain, unit, noise, guess, bound.source_shape, steps)
+        return _Problem(y / unit, A, gain, unit, noise, guess, bound.source_shape)
 
     def _knobs(self, index: int) -> dict[str, Knob]:
+        falling = math.ceil(math.log(_LAST_LEVEL / _FIRST_LEVEL) / math.log(self.annealing))
         return {
             "level": Positive(max(_FIRST_LEVEL * self.annealing**index, _LAST_LEVEL)),
             "noise_weight": Positive(1.0),
             "ridge": Positive(1.0),
             # It fades at the last level, where it could keep a non-convex prior swinging for ever.
-            "momentum": Free(_MOMENTUM * _FADING ** max(index - self._annealing_steps, 0)),
+            "momentum": Free(_MOMENTUM * _FADING ** max(index - falling, 0)),
+            "least_residual": Preset(math.inf if index < falling else 0.0),
         }
 
     def _start(self, problem: _Problem) -> _State:
         y, A, gain, shape = problem.y, problem.A, problem.gain, problem.shape
-        steps = min(problem.cg_steps, _START_CG_STEPS)
+        steps = min(self.cg_steps, _START_CG_STEPS)
 
         def correct(residual: Tensor) -> Tensor:
             return ridge_solution(A, residual, _START_RIDGE * gain, gain, steps)
@@ -178,8 +178,7 @@ class PlugAndPlay(Solver[_Problem, _State]):
         variance = safe.energy(image - image.mean(1, keepdim=True)) / A.columns
         scales = _Scales(peak, (variance + (1e-5 * peak).square()).sqrt(), noise_std)
         image = image if problem.start is None else problem.start
-        prior = prior_of(self)
-        memory = calls.first_memory(prior, smooth / peak, shape)
+        memory = calls.first_memory(prior_of(self), smooth / peak, shape)
         zeros = torch.zeros_like(peak)
         return _State(image, image, correction, zeros, zeros + torch.inf, scales, memory)
 
@@ -195,24 +194,11 @@ class PlugAndPlay(Solver[_Problem, _State]):
         denoised = denoised * peak
         ridge = layer["ridge"] * noise_std.square() / variance + _LEAST_RIDGE * gain
         misfit = problem.y - A.apply(denoised)
-        correction = ridge_solution(A, misfit, ridge, gain, problem.cg_steps, state.correction)
-        image, residual = denoised + correction, state.residual
-        if not self._fixed and layer.index >= self._annealing_steps:
-            residual = (
-                safe.energy((image - ahead).detach()) / A.columns
-            ).sqrt() / contrast.detach()
-        return state._replace(
-            image=image,
-            previous=state.image,
-            correction=correction,
-            noise_share=floor / variance,
-            residual=residual,
-            memory=memory,
-        )
-
-    @property
-    def _annealing_steps(self) -> int:
-        return math.ceil(math.log(_LAST_LEVEL / _FIRST_LEVEL) / math.log(self.annealing))
+        correction = ridge_solution(A, misfit, ridge, gain, self.cg_steps, state.correction)
+        image = denoised + correction
+        change = (safe.energy((image - ahead).detach()) / A.columns).sqrt() / contrast.detach()
+        residual, share = change + layer["least_residual"], floor / variance
+        return _State(image, state.image, correction, share, residual, state.scales, memory)
 
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
         return self._verdict(state.residual, 1e-3, 1e-3)

@@ -68,22 +68,3 @@ def exact_ridge_solution(A: LinearMap, data: Tensor, ridge: Tensor) -> Tensor:
             message = f"conjugate gradients did not converge in {_MOST_STEPS} steps; raise ridge"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return sources
-
-
-@torch.no_grad()
-def steps_needed(A: LinearMap, gain: Tensor, most: int) -> int:
-    """How many conjugate-gradient steps can gain anything, up to `most`. It reads values.
-
-    It is the number of distinct eigenvalues of `A A^H`: 1 for a mask or orthonormal rows.
-    """
-    if A.closed_form is not None:
-        return most
-    calls = 0
-
-    def product(sources: Tensor) -> Tensor:
-        nonlocal calls
-        calls += 1
-        return A.adjoint(A.apply(sources)) / gain
-
-    conjugate_gradient(product, product(probe(A.like)), most, stop_early=True, precision=1e-5)
-    return most if calls > most else max(calls - 2, 1)

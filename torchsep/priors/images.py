@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchsep.core.devices import tile_bytes
+
 _MOST_COLOURS = 4
 
 
@@ -52,11 +54,13 @@ def decorrelated(planes: Tensor, inverse: bool = False) -> Tensor:
 def mirrored(planes: Tensor, axis: int, before: int, after: int) -> Tensor:
     """Extend an axis by reflection, however short it is."""
     size = planes.shape[axis]
-    if max(before, after) <= size:  # several times quicker than indexing
-        first, last = planes.narrow(axis, 0, before), planes.narrow(axis, size - after, after)
-        return torch.cat([first.flip(axis), planes, last.flip(axis)], axis)
     places = torch.arange(-before, size + after, device=planes.device) % (2 * size)
     return planes.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
+
+
+def strip_height(like: Tensor, numbers_per_row: int, least: int) -> int:
+    """How many rows of a large image to work on at a time, on the device of `like`."""
+    return max(tile_bytes(like) // (numbers_per_row * like.element_size()), least)
 
 
 def _colours_last(shape: Sequence[int]) -> bool:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks
+from torchsep.linalg import factor
 from torchsep.priors.images import (
     as_images,
     as_planes,
@@ -13,10 +14,9 @@ from torchsep.priors.images import (
     decorrelated,
     level_of,
     mirrored,
+    strip_height,
 )
 
-# The patches of one strip, whose coefficients then stay near a CPU's cache.
-_STRIP_PATCHES = 2**13
 # The share of a coefficient's energy that is taken from its neighbours in frequency, on each axis.
 _POOLING = 0.2
 
@@ -59,39 +59,37 @@ def shrink_patches(planes: Tensor, size: int, stride: int) -> Tensor:
     (height, width), reach = planes.shape[-2:], size - stride
     padded = mirrored(planes, -2, reach, reach + -height % stride)
     padded = mirrored(padded, -1, reach, reach + -width % stride)
-    basis = cosine_basis(size, planes)
-    apart = torch.arange(size, device=planes.device)
+    basis, apart = cosine_basis(size, planes), torch.arange(size, device=planes.device)
     neighbours = ((apart[:, None] - apart).abs() == 1).to(planes.dtype)
-    pooling = torch.lerp(basis @ basis.T, neighbours / neighbours.sum(1, True), _POOLING)
+    pooling = torch.lerp(factor.identity(basis), neighbours / neighbours.sum(1, True), _POOLING)
+    coefficients_per_row = math.prod(planes.shape[:3]) * width * size**2 // stride
+    rows = stride * strip_height(planes, coefficients_per_row, 4 * size)
+    strips = (padded[..., top : top + rows + 2 * reach, :] for top in range(0, height, rows))
+    noise = torch.cat([_noise_of(strip, basis, pooling, stride) for strip in strips], -2)
+    return planes - noise[..., :height, :width]
 
-    def times(matrix: Tensor, values: Tensor) -> Tensor:
-        return (matrix @ values.flatten(1)).view(values.shape)
 
-    def shrink(strip: Tensor) -> Tensor:
-        # The frequencies come first, so that each transform is one large product.
-        rows = times(basis, strip.unfold(-1, size, stride).movedim(-1, 0))
-        coefficients = times(basis, rows.unfold(-2, size, stride).movedim(-1, 0))
-        energy = coefficients * coefficients
-        energy[0, 0] = 0
-        energy = energy if planes.shape[1] == 1 else energy.mean(3, keepdim=True)
-        # The share of each coefficient that is taken away.
-        noise = (
-            (pooling @ times(pooling, energy).flatten(2)).view(energy.shape).add_(1).reciprocal_()
-        )
-        weight = 1 / (size**2 - noise.flatten(0, 1)[1:].sum(0))
-        removed = (coefficients * noise).mul_(weight)
-        removed[0, 0] = 0
-        rows = _overlapped(times(basis.T, removed), stride, -2)
-        total = _overlapped(times(basis.T, rows), stride, -1)
-        for axis in (-1, -2):
-            weight = _overlapped(weight.expand(size, *weight.shape), stride, axis)
-        return total / weight
+def _noise_of(strip: Tensor, basis: Tensor, pooling: Tensor, stride: int) -> Tensor:
+    """The weighted mean of what the patches lose, where all of them overlap."""
+    size = len(basis)
+    # The frequencies come first, so that each transform is one large product.
+    rows = _times(basis, strip.unfold(-1, size, stride).movedim(-1, 0))
+    coefficients = _times(basis, rows.unfold(-2, size, stride).movedim(-1, 0))
+    coefficients[0, 0] = 0  # a patch's mean is kept
+    energy = coefficients * coefficients
+    energy = energy if strip.shape[1] == 1 else energy.mean(3, keepdim=True)
+    pooled = (pooling @ _times(pooling, energy).flatten(2)).view(energy.shape)
+    lost = pooled.add_(1).reciprocal_()
+    weight = 1 / (size**2 - lost.flatten(0, 1)[1:].sum(0))
+    total = (coefficients * lost).mul_(weight)
+    for axis in (-2, -1):
+        total = _overlapped(_times(basis.T, total), stride, axis)
+        weight = _overlapped(weight.expand(size, *weight.shape), stride, axis)
+    return total / weight
 
-    rows = stride * max(4 * size, _STRIP_PATCHES * stride // (math.prod(planes.shape[:3]) * width))
-    strips = [
-        shrink(padded[..., top : top + rows + 2 * reach, :]) for top in range(0, height, rows)
-    ]
-    return planes - torch.cat(strips, -2)[..., :height, :width]
+
+def _times(matrix: Tensor, values: Tensor) -> Tensor:
+    return (matrix @ values.flatten(1)).view(values.shape)
 
 
 def _overlapped(patches: Tensor, stride: int, axis: int) -> Tensor:

@@ -5,12 +5,19 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchsep.core import checks
-from torchsep.priors.images import as_images, as_planes, decorrelated, level_of, mirrored
+from torchsep.priors.images import (
+    as_images,
+    as_planes,
+    decorrelated,
+    level_of,
+    mirrored,
+    strip_height,
+)
 from torchsep.priors.patches import shrink_patches
 
 _PATCH, _STRIDE = 8, 4
-# The half-resolution pixels of one strip, and the rows that its four convolutions look beyond it.
-_STRIP_PIXELS, _MARGIN = 2**16, 4
+# The half-resolution rows that the four convolutions look beyond a strip.
+_MARGIN = 4
 
 
 class PictureNet(nn.Module):
@@ -61,17 +68,13 @@ class PictureNet(nn.Module):
 
     def _in_strips(self, seen: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
         """`_convolve`, with the working memory of a strip of a large image."""
-        height, rows = seen.shape[1], max(_STRIP_PIXELS // seen.shape[2], 8 * _MARGIN)
-        if height <= rows:
-            return self._convolve(seen, hidden)
-        results = seen.new_empty(*seen.shape[:3], 4), seen.new_empty(hidden.shape)
-        for top in range(0, height, rows):
-            first = max(top - _MARGIN, 0)
-            wider = slice(first, top + rows + _MARGIN)
-            parts = self._convolve(seen[:, wider], hidden[:, wider])
-            for result, part in zip(results, parts, strict=True):
-                result[:, top : top + rows] = part[:, top - first :][:, :rows]
-        return results
+        rows, parts = strip_height(seen, seen.shape[2] * self.width, 32 * _MARGIN), []
+        for top in range(0, seen.shape[1], rows):
+            wider = slice(max(top - _MARGIN, 0), top + rows + _MARGIN)
+            results = self._convolve(seen[:, wider], hidden[:, wider])
+            parts.append([result[:, top - wider.start :][:, :rows] for result in results])
+        changes, hiddens = zip(*parts, strict=True)
+        return torch.cat(changes, 1), torch.cat(hiddens, 1)
 
     def _convolve(self, seen: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
         # Channels come last in memory, where a CPU convolves fastest.
