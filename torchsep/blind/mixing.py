@@ -7,26 +7,25 @@ from torch import Tensor
 
 from torchsep.blind.ica.base import check_orientation
 from torchsep.core import checks, safe
-from torchsep.core.binding import Batch
-from torchsep.core.schedule import Knob, Layer
+from torchsep.core.binding import read_batch
+from torchsep.core.schedule import Knob, Layer, Preset
 from torchsep.core.solution import Solution, count_statuses
 from torchsep.core.solver import Solver, warn_unconverged
-from torchsep.core.tensors import TensorLike, as_floating, epsilon
+from torchsep.core.tensors import TensorLike, epsilon
 from torchsep.linalg import factor
 from torchsep.linalg.whitening import canonical_signs, unit_rows
 
 _POINTS = 2**15
 _SEEDING_POINTS = 2**12
 _CANDIDATES = 1024
-# A plane holds only about a hundred lines of the first width.
-_CANDIDATES_IN_A_PLANE, _FEW_LINES = 256, 6
-_PIECE = 32
 _SWAP_ROUNDS = 3
 # Squared sines: the width of a line while seeding, and the least that it narrows to.
 _FIRST_WIDTH = 1e-3
 _LEAST_WIDTH = 1e-6
 # A line's width is set so that about this share of its points lies within it.
 _INSIDE = 0.25
+# The widths settle first, after which every step lowers one cost.
+_SETTLING_STEPS = 30
 
 
 def estimate_mixing(x: TensorLike, n_sources: int) -> Tensor:
@@ -45,17 +44,8 @@ def estimate_mixing(x: TensorLike, n_sources: int) -> Tensor:
         Unit columns `(..., channels, n_sources)`, without a gradient. The one with the most
         samples comes first, and the largest entry of each is positive.
     """
-    n_sources = checks.integer("n_sources", n_sources, least=1)
-    (x,), precision = as_floating(x=x)
-    checks.dimensions("x", x, "channels", "samples")
-    check_orientation(x)
-    checks.finite("x", x)
-    if x.shape[-2] < 2:
-        raise ValueError("x has one channel, in which all sources have the same direction")
-    if ((x != 0).any(-2).sum(-1) < n_sources).any():
-        raise ValueError(f"x has fewer non-zero samples than the n_sources={n_sources} to find")
-    clustering = _LineClustering(n_sources)
-    solution = clustering.solve(x, precision)
+    clustering = _LineClustering(checks.integer("n_sources", n_sources, least=1))
+    solution = clustering.solve(x)
     warn_unconverged(clustering, count_statuses(solution.status), stacklevel=2)
     return solution.value
 
@@ -79,9 +69,7 @@ def _sample(x: Tensor) -> _Points:
     points = points / safe.rms(points, (1, 2))
     moments = points @ points.mT
     colouring = factor.cholesky(moments, 1e-4 * factor.diagonal(moments).mean(1, keepdim=True))
-    points = (
-        torch.linalg.solve_triangular(colouring, factor.identity(moments), upper=False) @ points
-    )
+    points = torch.linalg.solve_triangular(colouring, points, upper=False)
     energies = points.square().sum(1)
     weights = lengths = energies.sqrt()
     if x.is_complex():
@@ -99,64 +87,49 @@ def _sample(x: Tensor) -> _Points:
     return _Points(directions.mT, colouring)
 
 
-def _squared_sines(lines: Tensor, points: Tensor) -> Tensor:
-    return (lines @ points.mT).square_().neg_().add_(1).clamp_(min=0)
-
-
 class _LineClustering(Solver[_Points, _Lines]):
     def __init__(self, count: int) -> None:
         super().__init__(max_iter=1000, tol=None)
         self.count = count
 
-    def solve(self, x: Tensor, precision: torch.dtype) -> Solution:
-        batch = Batch({"x": x.reshape(-1, *x.shape[-2:])}, x.shape[:-2], x.device, precision)
-        with torch.no_grad():
-            return self._solve_batch(batch, _sample, Solution)
+    @torch.no_grad()
+    def solve(self, x: TensorLike) -> Solution:
+        batch = read_batch(x=(x, "channels", "samples"))
+        check_orientation(x := batch.data["x"])
+        if x.shape[1] < 2:
+            raise ValueError("x has one channel, in which all sources have the same direction")
+        if ((x != 0).any(1).sum(1) < self.count).any():
+            raise ValueError(f"x has fewer non-zero samples than n_sources={self.count}")
+        return self._solve_batch(batch, _sample, Solution)
 
     def _knobs(self, index: int) -> dict[str, Knob]:
-        return {}
+        return {"settling": Preset(float(index < _SETTLING_STEPS))}
 
     def _start(self, problem: _Points) -> _Lines:
         """Choose lines among sampled points greedily, then swap each for a better one."""
         points = problem.points[:, :: _POINTS // _SEEDING_POINTS]
-        count = (
-            _CANDIDATES_IN_A_PLANE
-            if points.shape[2] == 2 and self.count <= _FEW_LINES
-            else _CANDIDATES
-        )
-        candidates = problem.points[:, 1 :: _POINTS // count]
-        costs = _squared_sines(candidates, points).add_(_FIRST_WIDTH).log_()
-        held = [torch.ones_like(costs[:, :1])] * self.count
-        lines = [candidates[:, :1]] * self.count
-        chosen: list[Tensor | None] = [None] * self.count
-        settled = 0
+        candidates = problem.points[:, 1 :: _POINTS // _CANDIDATES]
+        costs = (candidates @ points.mT).square_().neg_().add_(1 + _FIRST_WIDTH).log_()
+        held, lines = torch.ones_like(costs[:, : self.count]), [points[:, :1]] * self.count
+        lowest = torch.empty_like(costs)
         for slot in [*range(self.count)] * _SWAP_ROUNDS:
-            if settled == self.count:
-                break
-            held[slot] = torch.ones_like(held[slot])
-            others = torch.cat(held, 1).amin(1, keepdim=True)
-            # In pieces that stay in a CPU's cache.
-            totals = [torch.minimum(part, others).sum(2) for part in costs.split(_PIECE, 1)]
-            best = torch.cat(totals, 1).argmin(1)[:, None, None]
-            last, chosen[slot] = chosen[slot], best
-            settled = settled + 1 if last is not None and torch.equal(last, best) else 1
-            held[slot], lines[slot] = (
-                costs.take_along_dim(best, 1),
-                candidates.take_along_dim(best, 1),
-            )
+            held[:, slot] = 1
+            torch.minimum(costs, held.amin(1, keepdim=True), out=lowest)
+            best = lowest.sum(2, keepdim=True).argmin(1, keepdim=True)
+            held[:, slot] = costs.take_along_dim(best, 1)[:, 0]
+            lines[slot] = candidates.take_along_dim(best, 1)
         widths = torch.full_like(costs[:, : self.count, :1], _FIRST_WIDTH)
         return _Lines(torch.cat(lines, 1), widths, widths)
 
     def _step(self, problem: _Points, state: _Lines, layer: Layer) -> _Lines:
         cosines = state.lines @ problem.points.mT
-        sines = cosines.square().neg_().add_(1).clamp_(min=0)
-        members = (sines.amin(1, keepdim=True) - sines).sign_().add_(1)
+        sines = (1 - cosines.square()).clamp(min=0)
+        members = (sines == sines.amin(1, keepdim=True)).to(sines.dtype)
         weights = members * state.widths / (state.widths + sines)
         lines = unit_rows(state.lines + (weights * cosines) @ problem.points)
         counts = members.sum(2, keepdim=True)
         inside = (weights.sum(2, keepdim=True) + 1) / (counts + 1)
-        # The widths settle first, after which every step lowers one cost.
-        widths = state.widths * (_INSIDE / inside) ** (layer.index < 30)
+        widths = state.widths * (_INSIDE / inside) ** layer["settling"]
         return _Lines(lines, widths.clamp(_LEAST_WIDTH, 1), counts)
 
     def _status(self, problem: _Points, previous: _Lines, state: _Lines) -> Tensor:

@@ -53,9 +53,8 @@ class STFT:
         )
 
     def synthesise(self, coefficients: Tensor, shape: Sequence[int]) -> Tensor:
-        window = torch.hann_window(
-            self.frame, dtype=coefficients.real.dtype, device=coefficients.device
-        )
+        like = coefficients.real
+        window = torch.hann_window(self.frame, dtype=like.dtype, device=like.device)
         return torch.istft(coefficients, self.frame, self.hop, window=window, length=shape[0])
 
 
@@ -79,21 +78,14 @@ class Gradient:
             sizes[axis] = 1
             edge = part.new_zeros(sizes)
             divergence = divergence - part.diff(dim=axis, prepend=edge, append=edge)
-            angles = (
-                torch.arange(2 * shape[axis], dtype=part.dtype, device=part.device)
-                * math.pi
-                / shape[axis]
-            )
-            laplacian = laplacian + (2 * (angles / 2).sin()).square().reshape(
-                -1, *[1] * (-1 - axis)
-            )
+            waves = torch.arange(2 * shape[axis], dtype=part.dtype, device=part.device)
+            roots = 2 * (waves * math.pi / (2 * shape[axis])).sin()
+            laplacian = laplacian + roots.square().reshape(-1, *[1] * (-1 - axis))
         # Mirrored, the image is periodic, and the FFT solves Poisson's equation.
         for axis in axes:
             divergence = torch.cat([divergence, divergence.flip(axis)], axis)
-        spectrum = torch.fft.fftn(divergence, dim=axes) / laplacian.masked_fill(
-            laplacian == 0, torch.inf
-        )
-        signals = torch.fft.ifftn(spectrum, dim=axes).real
+        laplacian = laplacian.masked_fill(laplacian == 0, torch.inf)
+        signals = torch.fft.ifftn(torch.fft.fftn(divergence, dim=axes) / laplacian, dim=axes).real
         return signals[(..., *(slice(shape[axis]) for axis in axes))]
 
 

@@ -22,8 +22,6 @@ from torchsep.priors.low_rank import Factors, LowRank, first_factors
 
 # Every bin is taken to hold white noise: this share of its own power, and this of the mean bin's.
 _OWN_LOADING, _COMMON_LOADING = 1e-6, 1e-6
-# No variance is below this share of its mean over time.
-_FLOOR = 1e-3
 # A channel with this share of the loudest one's power is dead.
 _DEAD = 1e-8
 # About how many arrays of the sources' size a step holds at once.
@@ -54,18 +52,18 @@ class IVASolution(Solution):
 
 
 def apply_filters(filters: Tensor, x: Tensor) -> Tensor:
-    return spatial.spectrograms(spatial.mixed(filters, spatial.planes(x)))
+    return (filters @ x.transpose(-3, -2).contiguous()).transpose(-3, -2)
 
 
 class _Problem(NamedTuple):
-    x: Tensor  # as planes
+    x: Tensor  # with each bin's values together in memory
     whitening: Tensor  # (batch, bins, m, m), from x to z
     bins: steering.Bins  # of z
     heard: Tensor  # the reference channel in terms of z; (batch, bins, m)
 
 
 class _State(NamedTuple):
-    rows: Tensor  # that unmix z, as pairs of real numbers; (batch, m, m, bins, 2)
+    rows: Tensor  # of W, which unmix z; see `spatial`
     factors: Factors | None
     error: Tensor
 
@@ -73,14 +71,16 @@ class _State(NamedTuple):
 class IVA(Solver[_Problem, _State]):
     """Separate sounds that were mixed in a room, by a small unmixing matrix in every bin.
 
-    The prior ties the bins of a source together. With `y = W x` in each bin, a step is
+    The prior ties the bins of a source together. With `z` the whitened channels of a bin, `w_n` the
+    rows of its matrix `W`, and `y = W z`, a step is
 
         r   <- prior(|y|^2)
-        v_n <- mean_t(y_n conj(y_k) / r_n) / mean_t(|y_k|^2 / r_n)    for each source k in turn
-        y_n <- y_n - step * v_n y_k,    and y_k is scaled so that mean_t(|y_k|^2 / r_k) = 1
+        V_n <- mean_t(z z^H / r_n)
+        two rows change places if they fit each other's V better
+        w_n <- w_n - step * v_n w_k,  v_n = (w_n V_n w_k^H) / (w_k V_n w_k^H),  for each k in turn
 
-    It starts from such steps on a small sample of the bins, and in each bin two sources change
-    places if they fit each other's `r` better. Both keep the sources in one order in all bins.
+    where `w_k` itself is scaled so that `w_k V_k w_k^H = 1`. It starts from such steps on a sample
+    of the bins. That and the swaps keep the sources in one order in all bins.
 
     With fewer components than channels, the other rows of `W` model a steady background, so every
     microphone helps. In the end each source is scaled, by the inverse of `W`, to how the first
@@ -149,44 +149,44 @@ class IVA(Solver[_Problem, _State]):
             )
 
     def _knobs(self, index: int) -> dict[str, Knob]:
-        return {"step": Positive(1.0), "floor": Positive(_FLOOR)}
+        return {"step": Positive(1.0), "floor": Positive(steering.FLOOR)}
 
     def _count(self, problem: _Problem) -> int:
         return self.n_components or problem.heard.shape[2]
 
     def _start(self, problem: _Problem) -> _State:
-        covariance, prior, factors = problem.bins.covariance, prior_of(self), None
-        rows = seeding.first_rows(problem.bins, self._count(problem))
+        rows, prior = seeding.first_rows(problem.bins, self._count(problem)), prior_of(self)
+        factors = None
         if isinstance(prior, LowRank) and calls.is_plain(prior, LowRank):
-            factors = first_factors(self._power(problem, rows, pooled=False), prior.rank)
-        error = torch.full_like(covariance[:, 0, 0, 0], torch.inf)
-        return _State(torch.view_as_real(rows.contiguous()), factors, error)
-
-    def _power(self, problem: _Problem, rows: Tensor, pooled: bool) -> Tensor:
-        weighted = rows[:, : self._count(problem)] * seeding.bin_weights(rows).sqrt()
-        return seeding.unit_power(problem.bins, weighted, pooled)
+            factors = first_factors(self._power(problem, rows), prior.rank)
+        return _State(rows, factors, torch.full_like(rows[:, 0, 0, 0], torch.inf))
 
     def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
-        rows, prior, factors = torch.view_as_complex(state.rows), layer.prior, state.factors
-        pooled = any(
-            calls.is_plain(prior, kind) for kind in (TimeVaryingGaussian, SphericalLaplace)
-        )
-        variance = self._power(problem, rows, pooled)
-        if factors is not None:
-            factors = factors.refined(variance)
-            variance = factors.product()
-        elif prior is not None:
-            wanted = getattr(prior, "needs_sources", False)
-            sources = self._unscaled_sources(problem, rows) if wanted else variance
-            variance = calls.model_variance(prior, variance, sources)
-        step, floor = layer.like("step", rows[:, 0]), layer.like("floor", variance)
-        rows, moved = steering.sweep(problem.bins, rows, variance, step, floor)
+        r, factors = self._variances(problem, state, layer.prior)
+        V = steering.weighted_covariances(problem.bins, r, layer.like("floor", r))
+        rows, swaps = steering.in_best_places(state.rows, V)
+        rows, moved = steering.steered(rows, V, layer.like("step", rows))
         weights = seeding.bin_weights(moved)
-        return _State(torch.view_as_real(rows), factors, (moved * weights).sum(1) / weights.sum())
+        error = ((swaps + moved).sqrt() * weights).sum(1) / (weights.sum() * rows.shape[1])
+        return _State(rows, factors, error)
 
-    def _unscaled_sources(self, problem: _Problem, rows: Tensor) -> Tensor:
-        rows = rows[:, : self._count(problem)].permute(0, 3, 1, 2)
-        return spatial.spectrograms(spatial.mixed(rows @ problem.whitening, problem.x))
+    def _variances(
+        self, problem: _Problem, state: _State, prior: nn.Module | None
+    ) -> tuple[Tensor, Factors | None]:
+        """`prior(|y|^2)`. A framewise prior needs only the mean over the bins."""
+        framewise = any(calls.is_plain(prior, k) for k in (TimeVaryingGaussian, SphericalLaplace))
+        sources = power = self._power(problem, state.rows, pooled=framewise)
+        if state.factors is not None:
+            factors = state.factors.refined(power)
+            return factors.product(), factors
+        if getattr(prior, "needs_sources", False):
+            rows = spatial.as_complex(state.rows[:, : self._count(problem)])
+            sources = apply_filters(rows @ problem.whitening, problem.x)
+        return power if prior is None else calls.model_variance(prior, power, sources), None
+
+    def _power(self, problem: _Problem, rows: Tensor, pooled: bool = False) -> Tensor:
+        weighted = rows[:, : self._count(problem)] * seeding.bin_weights(rows).sqrt()
+        return seeding.unit_power(problem.bins, weighted, pooled)
 
     def _status_at_start(self, problem: _Problem, state: _State) -> Tensor:
         silent = problem.bins.covariance.flatten(1).abs().amax(1) == 0
@@ -202,19 +202,16 @@ class IVA(Solver[_Problem, _State]):
         return status.masked_fill(lacking, Status.DEGENERATE)
 
     def _finish(self, problem: _Problem, state: _State) -> tuple[Tensor, ...]:
-        rows, count = torch.view_as_complex(state.rows), self._count(problem)
-        # The reference channel is `heard @ z`, and `z` is `inv(rows)` times the sources.
-        gains = lu.solve(rows.permute(0, 3, 2, 1), problem.heard[..., None])
-        rows, gains = rows[:, :count], gains[:, :, :count, 0].mT
-        power = (
-            spatial.quadratic_forms(rows) * problem.bins.covariance.flatten(1, 2)[:, None]
-        ).sum(2)
-        loudness = gains.detach().abs() * power.detach().clamp(min=0).sqrt()
-        loudness = (loudness / safe.rms(loudness, (1, 2))).square().sum(2)
-        order = loudness.argsort(dim=1, descending=True, stable=True)
-        rows = (gains[:, :, None] * rows).take_along_dim(order[:, :, None, None], 1)
-        filters = rows.permute(0, 3, 1, 2) @ problem.whitening
-        return spatial.spectrograms(spatial.mixed(filters, problem.x)), filters
+        W, count = spatial.as_complex(state.rows), self._count(problem)
+        # The reference channel is `heard @ z`, and `z` is `inv(W)` times the sources.
+        gains = lu.solve(W.mT, problem.heard[..., None])[:, :, :count]
+        forms = spatial.quadratic_forms(state.rows[:, :count].detach())
+        power = (forms * problem.bins.covariance.detach().flatten(1, 2)[:, None]).sum(2)
+        loudness = gains[..., 0].detach().abs() * power.mT.clamp(min=0).sqrt()
+        loudness = (loudness / safe.rms(loudness, (1, 2))).square().sum(1)
+        order = loudness.argsort(dim=1, descending=True, stable=True)[:, None, :, None]
+        filters = (gains * W[:, :, :count]).take_along_dim(order, 2) @ problem.whitening
+        return apply_filters(filters, problem.x), filters
 
     def _item_bytes(self, problem: _Problem) -> int:
         return _LIVE_SPECTROGRAMS * problem.x[0].numel() * problem.x.element_size()
@@ -222,27 +219,27 @@ class IVA(Solver[_Problem, _State]):
 
 def _whitened(x: Tensor) -> _Problem:
     """Whiten every bin once, after which float32 resolves even microphones close together."""
-    channels, frames, x = x.shape[1], x.shape[3], spatial.planes(x)
-    extremes = torch.stack([x.detach().flatten(1).amin(1), x.detach().flatten(1).amax(1)])
-    unit = safe.power_of_two(extremes.abs().amax(0))[:, None, None, None]
+    channels, frames, x = x.shape[1], x.shape[3], x.transpose(1, 2).contiguous().resolve_conj()
+    parts = torch.view_as_real(x.detach()).flatten(1)
+    unit = safe.power_of_two(torch.maximum(parts.amax(1), -parts.amin(1)))[:, None, None, None]
     scaled = x * (1 / unit)
-    gram = spatial.gram(scaled)
+    gram = scaled @ scaled.mH / frames
     powers = factor.diagonal(gram)
     own = powers.mean(2, keepdim=True)
     loading = _OWN_LOADING * own + _COMMON_LOADING * own.mean(1, keepdim=True) + epsilon(own) ** 2
     # A little of every channel in each row leaves a dead or repeated one to the last rows.
-    blend = (
-        factor.identity(gram)
-        + 0.2 * probe(own.new_empty(1, channels**2)).view(channels, -1) / channels
-    )
+    blend = probe(own.new_empty(1, channels**2)).view(channels, -1)
+    blend = factor.identity(gram) + 0.2 * blend / channels
     loaded = gram + loading[..., None] * factor.identity(gram)
     root = factor.cholesky(blend @ loaded @ blend.mH, 0 * loading)
     whitening = torch.linalg.solve_triangular(root, blend.expand(root.shape), upper=False)
-    products = spatial.outer_products(spatial.mixed(whitening, scaled))
+    z = whitening @ scaled
+    products = spatial.outer_products(z.real.contiguous(), z.imag.contiguous())
     covariance = spatial.covariances(products, products.new_ones(len(x), 1, 1, frames))[:, 0]
 
     loudness = powers.detach().sum(1)
     reference = (loudness > _DEAD * loudness.amax(1, keepdim=True)).byte().argmax(1)
     column = loaded.take_along_dim(reference[:, None, None, None], 3)
     heard = (whitening @ column)[..., 0].conj() * unit[..., 0]
-    return _Problem(x, whitening * (1 / unit), steering.Bins(products, covariance), heard)
+    bins = steering.Bins(products, covariance)
+    return _Problem(x.transpose(1, 2), whitening * (1 / unit), bins, heard)

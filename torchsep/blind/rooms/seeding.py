@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsep.blind.rooms import spatial, steering
 from torchsep.core import safe
-from torchsep.linalg import factor
+from torchsep.linalg import factor, lu
 
 # Above this bin every octave counts alike.
 _CORNER = 128
@@ -21,12 +21,11 @@ _SAMPLE, _LOWEST, _HIGHEST = 160, 16, 1024
 # Where each try's leading band starts and ends in the sample.
 _LEADERS = ((0.0, 0.45), (0.2, 0.65), (0.5, 1.0))
 _LED_SWEEPS, _FREE_SWEEPS, _GUIDED_SWEEPS = 7, 4, 2
-_FLOOR = 1e-3
 
 
 def bin_weights(like: Tensor) -> Tensor:
     """For the bins along the last dimension. Most are high, where natural sound is weak."""
-    bins = torch.arange(like.shape[-1], dtype=like.real.dtype, device=like.device)
+    bins = torch.arange(like.shape[-1], dtype=like.dtype, device=like.device)
     return 1 / (1 + bins / _CORNER)
 
 
@@ -37,32 +36,34 @@ def unit_power(bins: steering.Bins, rows: Tensor, pooled: bool) -> Tensor:
 
 
 def first_rows(bins: steering.Bins, count: int) -> Tensor:
-    """Rows `(batch, m, m, bins)` whose first `count` are sources."""
+    """Rows whose first `count` are sources. With too few bins for a sample, the identity."""
     rows = _identity(bins)
     if rows.shape[3] < _SAMPLE:
         return rows
     variance = _likeliest_variance(_sample(bins), count)
     for _ in range(_GUIDED_SWEEPS):
-        rows = steering.sweep(bins, rows, variance, 1.0, _FLOOR)[0]
+        rows = _swept(bins, rows, variance)
     return rows
 
 
+def _swept(bins: steering.Bins, rows: Tensor, variance: Tensor) -> Tensor:
+    weighted = steering.weighted_covariances(bins, variance)
+    return steering.steered(steering.in_best_places(rows, weighted)[0], weighted)[0]
+
+
 def _identity(bins: steering.Bins) -> Tensor:
-    eye = factor.identity(bins.covariance[..., 0])
-    return torch.complex(eye, 0 * eye)[..., None].expand(bins.covariance.shape)
+    eye = factor.identity(bins.covariance[..., 0])[..., None].expand(bins.covariance.shape)
+    return torch.cat([eye, 0 * eye], 2)
 
 
 def _sample(bins: steering.Bins) -> steering.Bins:
     """Bins as dense as their weights, each item's once for every try."""
     highest = min(bins.covariance.shape[3] - 1, _HIGHEST)
     low, high = (math.log1p(end / _CORNER) for end in (_LOWEST * highest / _HIGHEST, highest))
-    chosen = (
-        torch.linspace(low, high, _SAMPLE, device=bins.products.device).expm1() * _CORNER
-    ).long()
-    return steering.Bins(
-        bins.products.index_select(1, chosen).repeat_interleave(len(_LEADERS), 0),
-        bins.covariance.index_select(3, chosen).repeat_interleave(len(_LEADERS), 0),
-    )
+    steps = torch.linspace(low, high, _SAMPLE, device=bins.products.device)
+    chosen = (steps.expm1() * _CORNER).long()
+    parts = bins.products.index_select(1, chosen), bins.covariance.index_select(3, chosen)
+    return steering.Bins(*(part.repeat_interleave(len(_LEADERS), 0) for part in parts))
 
 
 def _likeliest_variance(tries: steering.Bins, count: int) -> Tensor:
@@ -72,17 +73,15 @@ def _likeliest_variance(tries: steering.Bins, count: int) -> Tensor:
     leading = leading.repeat(len(rows) // len(_LEADERS), 1)[:, None, None]
     for number in range(_LED_SWEEPS + _FREE_SWEEPS):
         heard = rows[:, :count] * leading if number < _LED_SWEEPS else rows[:, :count]
-        rows = steering.sweep(tries, rows, unit_power(tries, heard, True), 1.0, _FLOOR)[0]
+        rows = _swept(tries, rows, unit_power(tries, heard, pooled=True))
 
     with torch.no_grad():
         power = spatial.powers(tries.products, rows[:, :count], pooled=True)
-        floor = _FLOOR * power.mean(3, keepdim=True) + torch.finfo(power.dtype).tiny
-        gram = torch.einsum("bnmf,bkmf->bfnk", rows, rows.conj())
-        volume = factor.diagonal(factor.try_cholesky(gram)[0]).log().sum(2).mean(1)
+        floor = steering.FLOOR * power.mean(3, keepdim=True) + torch.finfo(power.dtype).tiny
+        volume = lu.slogdet(spatial.as_complex(rows))[1].mean(1)
         costs = (power + floor).log().mean(3).sum((1, 2)) - 2 * volume
         # Tries that end alike differ by rounding alone, which must not decide between them.
-        costs = costs.view(-1, len(_LEADERS)) + 1e-3 * torch.arange(
-            len(_LEADERS), device=rows.device
-        )
+        costs = costs.view(-1, len(_LEADERS))
+        costs = costs + 1e-3 * torch.arange(len(_LEADERS), device=rows.device)
     variance = unit_power(tries, rows[:, :count], pooled=True).unflatten(0, costs.shape)
     return variance.take_along_dim(costs.argmin(1).view(-1, 1, 1, 1, 1), 1)[:, 0]
