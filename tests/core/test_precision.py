@@ -1,5 +1,6 @@
 """The user's switches for TF32 are off inside a solver, and afterwards just as they were."""
 
+import gc
 import itertools
 import os
 import threading
@@ -120,5 +121,36 @@ def test_only_a_networks_learned_prior_gets_tf32():
     solver.solve(x, A)
     assert set(seen) == {"ieee"}
     seen.clear()
-    solver.unroll(2, checkpoint=True)(x, A).sum().backward()
+    solver.unroll(2)(x, A).sum().backward()
     assert (set(seen), leaves()[0]) == ({"tf32"}, "tf32")
+
+
+@pytest.mark.usefixtures("tf32")
+def test_the_backward_pass_is_exact_in_the_solver_alone_and_recovers_from_an_error():
+    seen = {}
+
+    def watched(name, tensor):
+        """A product, whose backward pass notes the switch."""
+        product = tensor @ torch.eye(tensor.shape[1])
+        product.grad_fn.register_hook(lambda *_: seen.update({name: leaves()[0]}))
+        return product
+
+    class Learned(nn.Linear):
+        def forward(self, noisy, noise_std):
+            return watched("prior", noisy * self.weight.tanh())
+
+    class Watching(ts.ISTA):
+        def _step(self, problem, state, layer):
+            state = super()._step(problem, state, layer)
+            return state._replace(sources=watched("step", state.sources))
+
+    net, x = Watching(prior=Learned(1, 1)).unroll(1), torch.randn(2, 4, requires_grad=True)
+    A = torch.randn(4, 6)
+    watched("after", net(watched("before", x), A)).sum().backward()
+    assert seen == {"before": "tf32", "prior": "tf32", "step": "ieee", "after": "tf32"}
+
+    seen = None  # the hook in the step now raises
+    with pytest.raises(AttributeError):
+        net(x, A).sum().backward()
+    gc.collect()
+    assert leaves()[0] == "tf32"

@@ -1,11 +1,37 @@
 """Keeping products at the precision of their dtype, whatever the user has switched on."""
 
+import re
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from torchsep.core.switches import SWITCHES
+
+# The names of autograd's nodes whose backward pass multiplies matrices.
+_MULTIPLYING = re.compile("mm|Mm|Linalg|Solve|Convolution|Dist")
+
+
+@dataclass
+class _Scope:
+    """A thread's outermost `full_precision`. Autograd numbers its nodes as it makes them."""
+
+    network: bool
+    first_node: int | None  # None if the backward pass needs no guard
+    learned: list[range] = field(default_factory=list)
+    seen: set[Any] = field(default_factory=set)
+
+
+class _Thread(threading.local):
+    scope: _Scope | None = None
+
+
+_THREAD = _Thread()
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -25,94 +51,73 @@ def full_precision(device: torch.device, network: bool = False) -> AbstractConte
 
 def learned_layers() -> AbstractContextManager[Any]:
     """A network's learned prior runs as the user's other layers do, with TF32 if that is on."""
-    if torch.compiler.is_compiling() or getattr(_THREAD, "networks", ())[-1:] != (True,):
+    if torch.compiler.is_compiling() or _THREAD.scope is None or not _THREAD.scope.network:
         return nullcontext()
-    return _as_the_user_set()
+    return _as_the_user_set(_THREAD.scope)
+
+
+def guard_backward(results: Iterable[Tensor]) -> None:
+    """Inside `full_precision`: keep TF32 out of the backward pass of what has been computed there.
+
+    That pass runs later, among the user's layers, so each product switches for itself.
+    """
+    if torch.compiler.is_compiling() or (scope := _THREAD.scope) is None:
+        return
+    nodes: list[Any] = [] if scope.first_node is None else [result.grad_fn for result in results]
+    while nodes:
+        node = nodes.pop()
+        if node is None or node in scope.seen or (number := node._sequence_nr()) < scope.first_node:
+            continue
+        scope.seen.add(node)
+        nodes += [earlier for earlier, _ in node.next_functions]
+        multiplies = isinstance(node, BackwardCFunction) or _MULTIPLYING.search(node.name())
+        if multiplies and not any(number in numbers for numbers in scope.learned):
+            guard = _Guard()
+            node.register_prehook(guard.hold)
+            node.register_hook(guard.release)
+
+
+class _Guard:
+    held = False
+
+    def hold(self, *_: object) -> None:
+        SWITCHES.hold(not self.held)
+        self.held = True
+
+    def release(self, *_: object) -> None:
+        if self.held:
+            self.held = False
+            SWITCHES.hold(-1)
+
+    __del__ = release  # for a backward pass that raised
 
 
 @contextmanager
 def _exactly(device: torch.device, network: bool) -> Iterator[None]:
-    before = getattr(_THREAD, "networks", ())
-    _THREAD.networks = (*before, network and all(before))
-    _SWITCHES.hold(not before)
+    outer = _THREAD.scope
+    SWITCHES.hold(outer is None)
     try:
+        if outer is None:
+            _THREAD.scope = _Scope(network, _next_node() if SWITCHES.rough_products else None)
         with without_autocast(device):
             yield
     finally:
-        _THREAD.networks = before
-        _SWITCHES.hold(-(not before))
+        _THREAD.scope = outer
+        SWITCHES.hold(-(outer is None))
 
 
 @contextmanager
-def _as_the_user_set() -> Iterator[None]:
-    before, _THREAD.networks = _THREAD.networks, ()
-    _SWITCHES.hold(-1)
+def _as_the_user_set(scope: _Scope) -> Iterator[None]:
+    first, _THREAD.scope = _next_node(), None
+    SWITCHES.hold(-1)
     try:
         yield
     finally:
-        _THREAD.networks = before
-        _SWITCHES.hold(1)
+        SWITCHES.hold(1)
+        _THREAD.scope = scope
+        scope.learned.append(range(first, _next_node()))
 
 
-class _Switches:
-    """They belong to the whole process, so the last thread to let go sets them back."""
-
-    def __init__(self) -> None:
-        self._lock, self._threads, self._undo = threading.Lock(), 0, ExitStack()
-
-    def hold(self, change: int) -> None:
-        with self._lock:
-            if change > 0 and not self._threads:
-                _switch_off(self._undo.callback)
-            self._threads += change
-            if not self._threads:
-                self._undo.close()
-
-
-def _switch_off(later: Callable[..., Any]) -> None:
-    """Since torch 2.9 the switches are a tree, in which one that is not set follows its parent.
-
-    Reading a switch does not tell whether it follows, and a convolution's first state cannot be set
-    again. So they are switched off from the root down: one that is still on has its own setting.
-    """
-    backends: Any = torch.backends
-    tree = hasattr(backends, "fp32_precision")
-    # The older switches cannot be read while they disagree with the tree.
-    products, coarseness = False, "high"
-    with suppress(RuntimeError):
-        products = backends.cuda.matmul.allow_tf32
-        coarseness = torch.get_float32_matmul_precision()
-
-    leaves = []
-    if tree:
-        for parent in (backends, backends.cudnn):
-            if (setting := parent.fp32_precision) != "ieee":
-                parent.fp32_precision = "ieee"
-                later(setattr, parent, "fp32_precision", setting)
-        leaves = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
-        leaves += [backends.mkldnn.matmul, backends.mkldnn.conv]
-        leaves = [leaf for leaf in leaves if leaf.fp32_precision != "ieee"]
-    for leaf in leaves:
-        later(setattr, leaf, "fp32_precision", leaf.fp32_precision)
-    if products:
-        backends.cuda.matmul.allow_tf32 = False
-        later(_allow_rough_products, coarseness)
-    if not tree or (backends.cudnn.conv in leaves and backends.cudnn.rnn in leaves):
-        with suppress(RuntimeError):
-            if backends.cudnn.allow_tf32:
-                backends.cudnn.allow_tf32 = False
-                later(setattr, backends.cudnn, "allow_tf32", True)
-    for leaf in leaves:
-        leaf.fp32_precision = "ieee"
-
-
-def _allow_rough_products(coarseness: str) -> None:
-    if coarseness == "medium":
-        torch.set_float32_matmul_precision(coarseness)
-    else:
-        torch.backends.cuda.matmul.allow_tf32 = True
-
-
-_SWITCHES = _Switches()
-# `networks` has an entry for each `full_precision` that the thread is in.
-_THREAD = threading.local()
+def _next_node() -> int:
+    # Torch has no public way to tell the nodes of one call from those before it.
+    return torch.autograd._get_sequence_nr()

@@ -12,12 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks, loop, safe
+from torchsep.core.batch import tensors_of
 from torchsep.core.binding import Batch
 from torchsep.core.compiling import Compiled
 from torchsep.core.controller import Controller, log_ratio
 from torchsep.core.devices import chunk_bytes
 from torchsep.core.options import constructor_arguments
-from torchsep.core.precision import full_precision
+from torchsep.core.precision import full_precision, guard_backward
 from torchsep.core.schedule import Knob, Layer, PerLayer, Scalar, Schedule, layer_prior, learnable
 from torchsep.core.solution import RUNNING, ConvergenceWarning, Solution, Status, count_statuses
 from torchsep.core.stepping import Layers, Steps
@@ -283,6 +284,7 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
         )
         with full_precision(device, network=self._fixed):
             run = self._run_loop(algorithm, problem, math.prod(batch_shape))
+            guard_backward(tensors_of(run))
         outputs = [out.reshape((*batch_shape, *out.shape[1:])) for out in run.outputs]
         steps = run.history
         if steps is not None:
