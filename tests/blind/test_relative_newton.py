@@ -1,5 +1,3 @@
-from itertools import pairwise
-
 import numpy as np
 import pytest
 import torch
@@ -8,8 +6,7 @@ from sklearn.decomposition import FastICA
 
 import torchsep as ts
 from tests.problems import si_sdr, sparse_sources, waveforms
-from torchsep.blind.ica import newton_system, passes
-from torchsep.blind.ica.adaptation import blunt, kurtosis_score, peak_sums
+from torchsep.blind.ica.diagnosis import kurtosis_score
 
 
 def mixed(sources):
@@ -68,9 +65,12 @@ def logcosh_gradient(sources):
     return np.abs(np.tanh(u) @ u.T / u.shape[1] - np.eye(len(u))).max()
 
 
+def read_eeg(data_dir):
+    return np.fromfile(data_dir / "eeg/eeglab_data.fdt", "<f4").reshape(-1, 32).T.astype(float)
+
+
 def test_real_eeg_reaches_the_gradient_tolerance_of_picard(data_dir):
-    x = np.fromfile(data_dir / "eeg/eeglab_data.fdt", "<f4").reshape(-1, 32).T.astype(float)
-    solution = ts.RelativeNewtonICA(density="logcosh", tol=1e-7).solve(x)
+    solution = ts.RelativeNewtonICA(density="logcosh", tol=1e-7).solve(read_eeg(data_dir))
     assert solution.converged
     assert solution.iterations < 200
     assert logcosh_gradient(solution.value) < 2e-7
@@ -133,49 +133,12 @@ def test_the_kurtosis_score_is_scipys():
     np.testing.assert_allclose(kurtosis_score(kurtosis, 60), stats.kurtosistest(x, 1).statistic)
 
 
-@pytest.mark.parametrize("density", ["adaptive", "modulus", "logcosh"])
-def test_the_savings_on_a_long_recording_change_no_answer(density, monkeypatch):
-    sources = torch.randn(6, 45_000).double() * torch.rand(6, 45_000) ** 2
-    if density == "adaptive":
-        sources[0] = torch.rand(45_000)
-    x, solver = torch.randn(6, 6).double() @ sources, ts.RelativeNewtonICA(density=density)
-    frugal = solver.solve(x)
-    monkeypatch.setattr("torchsep.blind.ica.passes._LONG_RECORDING", 10**9)
-    plain = solver.solve(x)
-    assert frugal.converged & plain.converged
-    assert not torch.equal(frugal.value, plain.value)
-    torch.testing.assert_close(frugal.value, plain.value, atol=1e-4, rtol=0)
-
-
-def test_steps_that_are_judged_by_their_slopes_lower_the_true_cost(monkeypatch):
-    """Nearly Gaussian sources make the path wander, so that costs are left out and asked again."""
-    x = torch.distributions.StudentT(60.0).sample((14, 20_000)).double()
-    evaluate, step = passes.evaluate, ts.RelativeNewtonICA._step
-    wanted, rises = [], []
-
-    def spied(plan, *rest):
-        wanted.append(plan.wanted.cost)
-        return evaluate(plan, *rest)
-
-    def checked(self, problem, state, layer):
-        after = step(self, problem, state, layer)
-        if not state.progress.turn:
-            old, new = (
-                state.point.density.cost(newton_system.sources(each.unmixing, problem.z)).sum()
-                / 20_000
-                - each.unmixing[0, :, :-1].slogdet()[1]
-                for each in (state, after)
-            )
-            rises.append(float(new - old))
-        return after
-
-    monkeypatch.setattr(passes, "evaluate", spied)
-    monkeypatch.setattr(ts.RelativeNewtonICA, "_step", checked)
-    solution = ts.RelativeNewtonICA().solve(x)
-    assert solution.status in (ts.Status.CONVERGED, ts.Status.DEGENERATE)
-    assert (False, True) in pairwise(wanted)
-    assert len(rises) < solution.iterations - 8  # the warm-up went on beyond its six steps
-    assert max(rises) < 2e-5
+def test_implicit_gives_the_same_components_of_the_eeg_with_and_without_gradients(data_dir):
+    x = torch.tensor(read_eeg(data_dir)[:, :9000]).float()
+    solver = ts.RelativeNewtonICA(implicit=True, max_iter=30)
+    with torch.no_grad():
+        expected = solver.solve(x).value
+    torch.testing.assert_close(solver.solve(x.requires_grad_()).value, expected, rtol=0, atol=1e-3)
 
 
 def test_the_classical_answer_can_be_used_in_training():
@@ -183,31 +146,3 @@ def test_the_classical_answer_can_be_used_in_training():
     gain = torch.ones((), requires_grad=True)
     (gain * solution.value).square().mean().backward()
     assert float(gain.grad) == pytest.approx(2, rel=1e-2)
-
-
-@pytest.mark.parametrize("smoothing", [0.05, 0.5])
-def test_a_peak_is_blunt_where_less_smoothing_raises_the_variance(smoothing):
-    shares = (np.arange(20_000) + 0.5) / 20_000
-    u = torch.tensor(np.stack([law.ppf(shares) for law in (stats.laplace, stats.t(5), stats.norm)]))
-
-    def variance(s):
-        return (u / (u.abs() + s)).square().mean(1) / (s / (u.abs() + s) ** 2).mean(1) ** 2
-
-    found = blunt(*(total[:, 0] / 20_000 for total in peak_sums(u, smoothing)))
-    assert torch.equal(found, variance(0.999 * smoothing) > variance(smoothing))
-    assert found.tolist() == [False, True, True]
-
-
-def test_round_peaks_keep_their_smoothing_and_sharp_ones_lose_it(monkeypatch):
-    mixing = torch.randn(2, 3, 8, 8, dtype=torch.float64)
-    round_ = torch.distributions.StudentT(8.0).sample((3, 8, 6000))
-    sharp = torch.randn(3, 8, 6000) * (torch.rand(3, 8, 6000) < 0.3)
-    x = mixing @ torch.stack([round_, sharp]).double()
-
-    def interference():
-        return ts.metrics.interference_ratio(ts.RelativeNewtonICA().solve(x).unmixing, mixing)
-
-    probed = interference()
-    monkeypatch.setattr("torchsep.blind.ica.relative_newton._PEAK_SAMPLES", torch.inf)
-    assert probed[0].mean() < interference()[0].mean() - 0.5
-    assert probed[1].max() < -100

@@ -14,9 +14,9 @@ def time_averages(sums: Callable[[Tensor], Sequence[Tensor]], z: Tensor) -> list
     """The means over the last dimension of `z`, given a function that sums over any part of it."""
     length, tiles = z.shape[-1], 1
     if not torch.compiler.is_compiling():
-        tiles = max(
-            1, min(-(-z.numel() * z.element_size() // tile_bytes(z)), length // _SHORTEST_TILE)
-        )
+        # Half a tile, since the sums hold several arrays of that size.
+        halves = -(-2 * z.numel() * z.element_size() // tile_bytes(z))
+        tiles = max(1, min(halves, length // _SHORTEST_TILE))
     width = -(-length // (16 * tiles)) * 16  # whole vector registers
     parts = zip(*[sums(tile) for tile in z.split(width, -1)], strict=True)
     return [(torch.stack(part).sum(0) if tiles > 1 else part[0]) / length for part in parts]

@@ -20,7 +20,10 @@ class Memory(NamedTuple):
     changes: Tensor
 
     def remember(self, step: Tensor, change: Tensor) -> "Memory":
-        """Add a `(batch, size)` pair, unless it shows no positive curvature."""
+        """Add a pair of any shape `(batch, ...)`, unless it shows no positive curvature."""
+        if not self.steps.shape[1]:
+            return self
+        step, change = step.flatten(1), change.flatten(1)
         curvature = safe.inner(step, change)
         useful = curvature > 1e-4 * (safe.energy(step) * safe.energy(change)).detach().sqrt()
         # The direction does not depend on a pair's scale, and at this one none can underflow.
@@ -40,11 +43,15 @@ class Memory(NamedTuple):
 
     def solve(self, gradient: Tensor, precondition: Callable[[Tensor], Tensor]) -> Tensor:
         """The inverse Hessian times `gradient`: the two-loop recursion as two triangular solves."""
+        if not self.steps.shape[1]:
+            return precondition(gradient)
+        shape, gradient = gradient.shape, gradient.flatten(1)
         products = self.steps @ self.changes.mT
         curvatures = factor.diagonal(products)
         upper = products + torch.diag_embed(curvatures == 0)
         first = torch.linalg.solve_triangular(upper, self.steps @ gradient[..., None], upper=True)
-        direction = precondition(gradient - (first.mT @ self.changes)[:, 0])
+        direction = gradient - (first.mT @ self.changes)[:, 0]
+        direction = precondition(direction.reshape(shape)).flatten(1)
         rest = curvatures[..., None] * first - self.changes @ direction[..., None]
         second = torch.linalg.solve_triangular(upper.mT, rest, upper=False)
-        return direction + (second.mT @ self.steps)[:, 0]
+        return (direction + (second.mT @ self.steps)[:, 0]).reshape(shape)

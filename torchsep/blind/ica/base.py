@@ -28,14 +28,12 @@ class Whitened(NamedTuple):
     Attributes:
         as_recorded: If outliers were replaced to make `z`, the data with them, whitened alike.
         offset: What the solution reports as its mean.
-        single: `z` in float32, for a solver that takes its first steps in that.
     """
 
     z: Tensor
     whitening: Whitening
     offset: Tensor
     as_recorded: Tensor | None = None
-    single: Tensor | None = None
 
 
 class ICASolver(Solver[Whitened, State]):

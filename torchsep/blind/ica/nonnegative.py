@@ -113,34 +113,24 @@ class NonNegativeICA(ICASolver[_State]):
     def _step(self, problem: Whitened, state: _State, layer: Layer) -> _State:
         live, mean = problem.whitening.live, problem.z.mean(2, keepdim=True)
         z, margin = problem.z - layer["softness"] * mean, -layer["softness"] * layer["depth"]
-        ahead = state.rotation
-        if self.momentum:
-            share = layer.like("momentum", state.age) * state.age / (state.age + 2)
-            ahead = rotations.cayley(share[:, None, None] * state.velocity) @ ahead
         rotate = rotations.givens_sweep if self.method == "givens" else rotations.geodesic_step
         step = layer["step"] * state.backtracking[:, None, None]
-        turn = rotate(ahead @ z, live, step, margin)
-        rotation = turn @ ahead
-        # One Newton-Schulz step stops rounding errors from adding up.
-        rotation = 1.5 * rotation - 0.5 * rotation @ rotation.mT @ rotation
 
-        with torch.no_grad():
-            before, after = (
-                rotations.negativity(r @ z, margin) for r in (state.rotation, rotation)
-            )
-            rounding = 4 * epsilon(after) * before.sqrt()
-            taken = ~(after > before + rounding)
-            error = (0.5 * (turn - turn.mT) / step).abs().amax((1, 2))
-            # Once rounding hides the cost's changes, the angles show whether momentum helps.
-            onward = taken & ((after < before - rounding) | (error < state.error)) & self.momentum
-        whole = rotation @ state.rotation.mT
-        rotation = choose(taken, rotation, state.rotation)
+        ahead = _carried_on(state, layer) if self.momentum else state.rotation
+        turn = rotate(ahead @ z, live, step, margin)
+        trial = rotations.reorthogonalised(turn @ ahead)
+
+        error = (rotations.angles(turn) / step).detach().abs().amax((1, 2))
+        taken, fell = _judged(state.rotation, trial, z, margin)
+        # Once rounding hides the cost's changes, the angles show whether momentum helps.
+        onward = taken & (fell | (error < state.error)) & self.momentum
+        failed = ~taken & (state.age == 0)
+        rotation = choose(taken, trial, state.rotation)
         # No rotation need be spent on turning a source whose mean is negative upside down.
         signs = 1 - 2 * (rotation @ mean < 0)
-        failed = ~taken & (state.age == 0)
         return _State(
             signs * rotation,
-            0.5 * (whole - whole.mT) * signs * signs.mT,
+            rotations.angles(trial @ state.rotation.mT) * signs * signs.mT,
             torch.where(onward, state.age + 1, 0.0),
             (state.backtracking * torch.where(failed, 0.5, 1.25)).clamp(1e-3, 1),
             error,
@@ -157,6 +147,20 @@ class NonNegativeICA(ICASolver[_State]):
         loose = (sources.amin(2) > allowed).any(1) & (count > 1)
         wrong = negative | loose | _misses_origin(problem)
         return status.masked_fill(wrong & (status == Status.CONVERGED), Status.DEGENERATE)
+
+
+def _carried_on(state: _State, layer: Layer) -> Tensor:
+    """The rotation after a share of the last step again, which grows as Nesterov's does."""
+    share = layer.like("momentum", state.age) * state.age / (state.age + 2)
+    return rotations.cayley(share[:, None, None] * state.velocity) @ state.rotation
+
+
+@torch.no_grad()
+def _judged(rotation: Tensor, trial: Tensor, z: Tensor, margin: Scalar) -> tuple[Tensor, Tensor]:
+    """Whether `J` is no higher at the trial, and whether it is lower, beyond its rounding."""
+    before, after = (rotations.negativity(each @ z, margin) for each in (rotation, trial))
+    rounding = 4 * epsilon(after) * before.sqrt()
+    return ~(after > before + rounding), after < before - rounding
 
 
 def _misses_origin(problem: Whitened) -> Tensor:

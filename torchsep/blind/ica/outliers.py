@@ -8,7 +8,7 @@ only if it lies far out in a direction in which all the rest is clearly sub-Gaus
 import torch
 from torch import Tensor
 
-from torchsep.blind.ica import adaptation
+from torchsep.blind.ica import diagnosis
 from torchsep.core import safe
 from torchsep.linalg import kernels
 from torchsep.linalg.whitening import whiten
@@ -42,7 +42,7 @@ def stand_ins(z: Tensor) -> Tensor | None:
     directions = kernels.eigh((bulk * bulk.square().sum(1, keepdim=True)) @ bulk.mT)[1].mT
     u = directions @ bulk
     kurtosis = safe.divide(length * safe.energy(u * u), safe.energy(u).square(), fallback=3.0)
-    flat = (kurtosis < _FLAT_KURTOSIS) & (adaptation.kurtosis_score(kurtosis, length) < -_EVIDENCE)
+    flat = (kurtosis < _FLAT_KURTOSIS) & (diagnosis.kurtosis_score(kurtosis, length) < -_EVIDENCE)
     if not flat.any():
         return None
     whole = whitening.matrix @ (z - whitening.mean[..., None])

@@ -55,6 +55,16 @@ def cayley(skew: Tensor) -> Tensor:
     return 2 * lu.inverse(eye - 0.5 * skew) - eye
 
 
+def angles(rotation: Tensor) -> Tensor:
+    """The skew-symmetric matrix of which a small rotation is the exponential."""
+    return 0.5 * (rotation - rotation.mT)
+
+
+def reorthogonalised(rotation: Tensor) -> Tensor:
+    """One Newton-Schulz step, which stops rounding errors from adding up."""
+    return 1.5 * rotation - 0.5 * rotation @ rotation.mT @ rotation
+
+
 def _angle(descent: Tensor, convex: Tensor, concave: Tensor, step: Tensor) -> Tensor:
     curvature = torch.maximum(convex - concave, _LEAST_CURVATURE * convex)
     return step * safe.divide(descent, curvature).clamp(-_WIDEST_ANGLE, _WIDEST_ANGLE)

@@ -11,31 +11,27 @@ from torchsep.linalg.averages import time_averages
 _POLAR_STEPS = 5
 
 
-def orthogonal_step(rotation: Tensor, z: Tensor, live: Tensor, step: Scalar) -> Tensor:
+def orthogonal_step(unmixing: Tensor, z: Tensor, live: Tensor, step: Scalar) -> Tensor:
     """The fixed-point step of Hyvärinen and Oja, with the score `u / (1 + u^2)`.
 
     It is Newton's step for each row on the sphere, and serves sub- and super-Gaussian sources
     alike.
     """
+    rotation = unmixing[..., :-1]
 
     def sums(z: Tensor) -> tuple[Tensor, Tensor]:
-        u = rotation.to(z.dtype) @ z
+        u = rotation @ z
         inverse = torch.addcmul(u.new_ones(()), u, u).reciprocal()
         curvature = 2 * safe.energy(inverse) - inverse.sum(-1, keepdim=True)
         return (u * inverse) @ z.mT, curvature
 
-    moments, stiffness = (average.to(rotation.dtype) for average in time_averages(sums, z))
+    moments, stiffness = time_averages(sums, z)
     along = safe.inner(moments, rotation)
     rows = step * (moments - along * rotation) + (along - stiffness) * rotation
     # An absent component keeps its row, at the size of the others.
     rows = rows / safe.rms(live * rows, (1, 2))
-    return _orthogonalised(torch.where(live > 0, rows, factor.identity(rows)))
-
-
-def typical_turn(before: Tensor, after: Tensor) -> Tensor:
-    """The median angle between the rows of two rotations, whatever their signs; never quite 0."""
-    cosines = safe.inner(before, after)[..., 0].abs().median(1).values
-    return (2 - 2 * cosines).clamp(min=1e-12).sqrt()
+    rotation = _orthogonalised(torch.where(live > 0, rows, factor.identity(rows)))
+    return torch.nn.functional.pad(rotation, (0, 1))
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The cost of relative Newton around the present sources, and its 2 x 2 Newton systems.
+"""Relative Newton's direction: the cost's derivatives at the present sources, and their systems.
 
 An unmixing `(..., k, n + 1)` is affine: its last column shifts the sources. So is a move `D`,
 `(..., k, k + 1)`, which changes them to `u + D @ [u; 1]`. The shift finds the level at which a
@@ -10,14 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.blind.ica.densities import EVERYTHING, Density, Modulus, Wanted
 from torchsep.core import safe
 from torchsep.core.schedule import Scalar
 from torchsep.core.tensors import epsilon
-from torchsep.linalg import factor, lu
-
-# The Frobenius norm of a move per root of its order; beyond it the local model means nothing.
-_LONGEST_MOVE = 1.0
+from torchsep.linalg import factor
+from torchsep.priors.densities import Scores
 
 
 class NewtonSystem(NamedTuple):
@@ -43,6 +40,10 @@ class NewtonSystem(NamedTuple):
         """`live (..., k, 1)` is 0 for components that are absent, and so must not move."""
         return torch.cat([self.moments - live * factor.identity(self.moments), self.shift], -1)
 
+    def error(self, gradient: Tensor) -> Tensor:
+        """The largest entry of `gradient`, relative to its row's stiffness where that exceeds 1."""
+        return (gradient.detach().abs() / self.stiffness.detach().clamp(min=1)).amax((1, 2))
+
     def solve(self, gradient: Tensor, floor: Scalar) -> Tensor:
         """The inverse of the Hessian, its 2 x 2 blocks' eigenvalues floored, times `gradient`."""
         eye = factor.identity(self.hessian)
@@ -59,23 +60,26 @@ class NewtonSystem(NamedTuple):
         return torch.cat([move, shift], -1)
 
 
-def system_sums(
-    u: Tensor, squares: Tensor | None, density: Density, wanted: Wanted = EVERYTHING
-) -> list[Tensor]:
-    """The fields of a `NewtonSystem`, as sums over the samples; `h''` is 0 unless wanted."""
-    cost, slope, curvature = density.scores(u, wanted)
+def system_sums(u: Tensor, scores: Scores, shifting: bool) -> NewtonSystem:
+    """As sums over the samples, not yet averages."""
+    cost, slope, curvature = scores
     mean = shift = torch.zeros_like(cost)
-    if isinstance(density, Modulus):
+    if shifting:
         mean, shift = u.sum(-1, keepdim=True), slope.sum(-1, keepdim=True)
-    moments = slope @ u.mT
-    if curvature is None or squares is None:
-        return [cost, shift, torch.zeros_like(cost), mean, moments, torch.zeros_like(moments)]
-    return [cost, shift, curvature.sum(-1, keepdim=True), mean, moments, curvature @ squares.mT]
+    stiffness = curvature.sum(-1, keepdim=True)
+    return NewtonSystem(cost, shift, stiffness, mean, slope @ u.mT, curvature @ (u * u).mT)
 
 
 def limited(move: Tensor) -> Tensor:
-    size = safe.energy(move.flatten(-2))[..., None] / (_LONGEST_MOVE**2 * move.shape[-2])
+    """No longer than the identity, beyond which the local model means nothing."""
+    size = safe.energy(move.flatten(-2))[..., None] / move.shape[-2]
     return move * size.clamp(min=1).rsqrt()
+
+
+@torch.no_grad()
+def reach(move: Tensor) -> Tensor:
+    """How far a move changes each source, its scaling aside."""
+    return safe.sqrt(safe.energy(move) - factor.diagonal(move)[..., None].square())
 
 
 def moved(unmixing: Tensor, move: Tensor) -> Tensor:
@@ -85,18 +89,3 @@ def moved(unmixing: Tensor, move: Tensor) -> Tensor:
 
 def sources(unmixing: Tensor, z: Tensor) -> Tensor:
     return (unmixing[..., :-1] @ z).add_(unmixing[..., -1:])
-
-
-@torch.no_grad()
-def cost_change(
-    before: Tensor, after: Tensor, move: Tensor, spacing: float
-) -> tuple[Tensor, Tensor]:
-    """By how much `move` raises the cost, given the components' costs; and the rounding of that.
-
-    `spacing` is the epsilon of the dtype in which the costs were summed.
-    """
-    square = move[..., :-1]
-    sign, volume = lu.slogdet(factor.identity(square) + square)
-    change = (after - before).sum((-2, -1)) - volume
-    rounding = 2 * spacing * (1 + before.abs()).sum((-2, -1))
-    return torch.where(sign > 0, change, torch.inf), rounding
