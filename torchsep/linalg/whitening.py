@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsep.core import safe
+from torchsep.core.implicit import first_order
 from torchsep.core.tensors import epsilon, widest
 from torchsep.linalg import factor, kernels
 from torchsep.linalg.averages import time_averages
@@ -65,7 +66,7 @@ def whiten(x: Tensor, components: int) -> Whitening:
 
     # Eigenvectors have no derivative at repeated values. So they are held fixed, and `change`,
     # zero in value, carries the first-order change of each whitening matrix.
-    change = vectors.mT @ (scaled - scaled.detach()) @ vectors
+    change = vectors.mT @ first_order(scaled) @ vectors
     row, column = roots[:, :, None], roots[:, None]
     gaps = values[:, :, None] - values[:, None]
     turning = gaps / (gaps.square() + (_REPEATED * row.square()).square()) / row
