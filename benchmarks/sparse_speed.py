@@ -29,6 +29,10 @@ def problem(batch):
     return matrix, *spiky(matrix, batch, noise=NOISE)
 
 
+def as_products(matrix):
+    return ts.Operator(lambda s: s @ matrix.to(s).T, lambda x: x @ matrix.to(x), COLUMNS)
+
+
 def omp(x, A, share):
     """It stops at `share` of the noise's energy."""
     energies = (x * x).sum(1)
@@ -64,11 +68,12 @@ def recovery():
         "EMMAP, given the parameters": ts.EMMAP(0.1, 1.0, NOISE),
         "VAMP, given the parameters": ts.VAMP(0.1, 1.0, NOISE),
         "emmap-spiky, pretrained": ts.pretrained("emmap-spiky").requires_grad_(False),
-        "IRLS, given the noise": ts.IRLS(noise_std=NOISE),
+        "IRLS, given the noise, by products alone": ts.IRLS(noise_std=NOISE),
     }
     for name, solver in contenders.items():
-        call = on_device(solver, x, matrix)
-        seconds, solution = timed(call, *([1, False] if isinstance(solver, ts.IRLS) else [5]))
+        slow = isinstance(solver, ts.IRLS)
+        call = on_device(solver, x, as_products(matrix) if slow else matrix)
+        seconds, solution = timed(call, *([1, False] if slow else [5]))
         each = seconds / BATCH
         rows.append(
             [name, snr(solution.value), 1e3 * each, peer / each, matmul_share(call, seconds)]

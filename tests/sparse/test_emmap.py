@@ -85,17 +85,6 @@ def test_exhaustive_map_states_its_limit():
         ts.ExhaustiveMAP().unroll(2)
 
 
-def test_picking_out_the_open_columns_changes_no_answer(monkeypatch):
-    A = gaussian_matrix(100, 250, torch.float64)
-    x, _ = spiky(A, 6, noise=0.01)
-    x[0] = 0
-    plain = ts.EMMAP()(x, A)
-    monkeypatch.setattr("torchsep.linalg.gated._LARGE_PRODUCT", 0)
-    picked = ts.EMMAP()(x, A)
-    assert not torch.equal(picked, plain)
-    torch.testing.assert_close(picked, plain, atol=1e-9, rtol=0)
-
-
 def test_rounding_the_last_gates_saves_steps_and_loses_nothing():
     A = gaussian_matrix(200, 500, torch.float32)
     x, sources = spiky(A, 32, noise=0.01)

@@ -62,23 +62,10 @@ def test_repeated_rows_do_no_harm():
     assert relative_error(ts.IRLS()(x, matrix), sources).max() < 1e-3
 
 
-@pytest.mark.parametrize(("noise", "activity"), [(0.05, 0.1), (0.01, 0.15), (1e-5, 0.1)])
-def test_conjugate_gradients_reach_the_factorisations_answer(noise, activity, monkeypatch):
-    A = gaussian_matrix(120, 280, torch.float64)
-    sources = torch.randn(4, 280).double() * (torch.rand(4, 280) < activity)
-    x = sources @ A.T + noise * torch.randn(4, 120)
-    quick = ts.IRLS(1.0, noise_std=noise)(x, A)
-    monkeypatch.setattr("torchsep.sparse.irls._MANY_ROWS", 10**9)
-    exact = ts.IRLS(1.0, noise_std=noise)(x, A)
+@pytest.mark.parametrize(("noise", "activity"), [(0.05, 0.1), (0.01, 0.15)])
+def test_conjugate_gradients_reach_the_factorisations_answer(noise, activity):
+    A = gaussian_matrix(60, 140)
+    x, sources = spiky(A, 4, activity, noise)
+    operator = ts.Operator(lambda s: s @ A.T, lambda x: x @ A, 140)
+    quick, exact = (ts.IRLS(1.0, noise_std=noise)(x, each) for each in (operator, A))
     assert (quick - exact).norm() < 0.05 * (exact - sources).norm()
-    assert torch.equal(quick, exact) == (noise < 1e-3)  # too little noise for them
-
-
-@pytest.mark.parametrize("p", [0.7, 0.9, 1.0])
-def test_stopping_them_early_in_float32_costs_no_accuracy(p):
-    A = gaussian_matrix(120, 280, torch.float32)
-    sources = torch.randn(8, 280) * (torch.rand(8, 280) < 0.1)
-    x = sources @ A.T + 0.01 * torch.randn(8, 120)
-    early, late = (ts.IRLS(p, noise_std=0.01, tol=tol).solve(x, A) for tol in (None, 1e-5))
-    assert (early.iterations < late.iterations).all()
-    assert (early.value - sources).norm() < 1.02 * (late.value - sources).norm()

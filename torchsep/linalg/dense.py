@@ -12,14 +12,8 @@ from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor, kernels
 from torchsep.linalg.maps import Derived, LinearMap
 
-# Beyond this order, squaring the Gram matrix costs more than power iteration.
+# Beyond this order, power iteration bounds the norm twenty times as fast as squaring does.
 _SQUARING_ORDER = 1024
-# The most entries that a table of the columns' outer products may have.
-_OUTER_TABLE = 2**16
-# The most entries for which a transposed copy is kept; a CPU multiplies by it up to twice as fast.
-_TRANSPOSED_COPY = 2**22
-# Keeps the zero eigenvalues of a rank-deficient matrix out of a geometric mean.
-_LEAST_RIDGE = 2e-3
 
 
 def times(vectors: Tensor, matrices: Tensor) -> Tensor:
@@ -35,12 +29,10 @@ def times(vectors: Tensor, matrices: Tensor) -> Tensor:
 class Dense(LinearMap):
     """A `(1 or batch, rows, columns)` matrix. It keeps whatever is derived from it."""
 
-    def __init__(self, matrix: Tensor, *, much_used: bool = False) -> None:
+    def __init__(self, matrix: Tensor) -> None:
         self.matrix, self.like = matrix, matrix[:1, 0]
         self.rows, self.columns = matrix.shape[1:]
         self.shared = matrix.shape[0] == 1
-        copied = much_used and self.shared and matrix.numel() <= _TRANSPOSED_COPY
-        self._transposed = matrix.mT.contiguous() if copied else matrix.mT
         self._memo: dict[Any, Any] = {}
         self._norm_bound = None
 
@@ -48,7 +40,7 @@ class Dense(LinearMap):
         return self if self.shared else Dense(take(self.matrix, index))
 
     def apply(self, sources: Tensor) -> Tensor:
-        return times(sources, self._transposed)
+        return times(sources, self.matrix.mT)
 
     def adjoint(self, data: Tensor) -> Tensor:
         return times(data, self.matrix.conj())
@@ -74,22 +66,15 @@ class Dense(LinearMap):
         return self.derived("column norms", compute)
 
     def divided(self, norms: Tensor) -> "Dense":
-        return Dense((self.matrix / norms[:, None]).contiguous(), much_used=True)
+        divided = Dense((self.matrix / norms[:, None]).contiguous())
+        divided.derived("column norms", lambda: self.column_norms() / norms)
+        return divided
 
     def squared_norm(self) -> Tensor:
         if min(self.rows, self.columns) > _SQUARING_ORDER:
             return self.derived("norm", super().squared_norm)
         wide = self.matrix if self.rows <= self.columns else self.matrix.mH
         return self.derived("norm", lambda: factor.eigenvalue_bound(wide @ wide.mH))
-
-    def weighted_gram(self, weights: Tensor) -> Tensor:
-        """`A diag(weights) A^H` for `(batch, columns)` real weights."""
-        matrix = self.matrix
-        if not self.shared or self.rows**2 * self.columns > _OUTER_TABLE:
-            return (matrix * weights[:, None]) @ matrix.mH
-        # For a small matrix one flat product beats a batch of tiny ones.
-        outer = (matrix.mT[..., None] * matrix.mH[..., None, :]).flatten(2)
-        return times(weights, outer).unflatten(1, (self.rows, self.rows))
 
     def compressed(self) -> tuple["Dense", "Dense"]:
         """`Q` and the square `R` of a tall `A = Q R`: `|x - A s|` varies as `|Q^H x - R s|`."""
@@ -103,24 +88,6 @@ class Dense(LinearMap):
 
         return self.derived("compressed", compute)
 
-    def whitened(self, ridge: float) -> tuple["Dense", "Dense"]:
-        """`V` and `V A`, where `V (A A^H + c I) V^H = I`.
-
-        `c` is `ridge` times the geometric mean of the eigenvalues of `A A^H`, which one dominant
-        direction, as in a non-negative matrix, hardly moves.
-        """
-
-        def compute() -> tuple[Dense, Dense]:
-            gram = self.matrix @ self.matrix.mH
-            mean = safe.rms(self.matrix.flatten(1)).square() * self.columns
-            pivots = factor.diagonal(factor.cholesky(gram, _LEAST_RIDGE * mean))
-            typical = (2 * pivots.log().mean(1, keepdim=True)).exp()
-            root = factor.cholesky(gram, ridge * typical)
-            whitener = torch.linalg.solve_triangular(root, factor.identity(root), upper=False)
-            return Dense(whitener), Dense(whitener @ self.matrix)
-
-        return self.derived(("whitened", ridge), compute)
-
     def spectrum(self) -> "Spectrum":
         def compute() -> Spectrum:
             fixed = self.matrix.detach()
@@ -131,7 +98,7 @@ class Dense(LinearMap):
                 gram = rotated @ rotated.mH
                 coupling = Dense((gram - gram.detach()) * (1 - factor.identity(gram)))
             eigenvalues = safe.squared(rotated).sum(2)
-            return Spectrum(Dense(basis), Dense(rotated, much_used=True), eigenvalues, coupling)
+            return Spectrum(Dense(basis), Dense(rotated), eigenvalues, coupling)
 
         return self.derived("spectrum", compute)
 

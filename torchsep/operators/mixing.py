@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchsep.core.batch import flatten_batch
 from torchsep.core.tensors import TensorLike, as_floating
-from torchsep.linalg.positionwise import Positionwise
 from torchsep.operators.base import Bound, Operator
+from torchsep.operators.positionwise import Positionwise
 
 
 class Mixing(Operator):

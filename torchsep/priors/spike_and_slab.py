@@ -84,9 +84,10 @@ def _gaussian_spike(seen: Tensor, noise: Tensor, prior: Tensor, log_odds: Tensor
     total, half = prior + noise, degrees(seen)
     gain = prior / total
     mean = gain * seen
-    bias = torch.add(log_odds + half * noise.log(), total.log(), alpha=-half)
-    # Not addcmul, which a CPU does not vectorise when two of its terms are one number per row.
-    return Posterior((mean.conj() * seen).real * (half / noise) + bias, mean, gain * noise)
+    evidence = (mean.conj() * seen).real.div_(noise).sub_(total.log())
+    return Posterior(
+        torch.add(log_odds + half * noise.log(), evidence, alpha=half), mean, gain * noise
+    )
 
 
 def _half_gaussian_spike(seen: Tensor, noise: Tensor, prior: Tensor, log_odds: Tensor) -> Posterior:

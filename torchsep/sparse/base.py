@@ -12,12 +12,13 @@ from torchsep.core.schedule import Scalar
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike
+from torchsep.linalg import factor
 from torchsep.linalg.conjugate_gradient import conjugate_gradient
 from torchsep.linalg.dense import Dense
 from torchsep.linalg.maps import LinearMap
-from torchsep.linalg.positionwise import Positionwise
 from torchsep.operators.base import Bound, Operator, read_start
 from torchsep.operators.matrix import bind
+from torchsep.operators.positionwise import Positionwise
 
 Problem = TypeVar("Problem", bound=tuple)
 State = TypeVar("State", bound=tuple)
@@ -26,6 +27,8 @@ State = TypeVar("State", bound=tuple)
 _LIVE_VECTORS = 16
 _START_RIDGE = 1e-3
 _START_CG_STEPS = 10
+# Keeps the zero eigenvalues of a rank-deficient matrix out of a geometric mean.
+_LEAST_RIDGE = 2e-3
 
 
 class System(NamedTuple):
@@ -171,14 +174,6 @@ class SparseSolver(Solver[Problem, State]):
             )
         return A
 
-    def _unit_columns(self, A: LinearMap) -> tuple[LinearMap, Tensor]:
-        """As `A.unit_columns`, but equal norms become one number, which is quicker to use."""
-        if not (self._fixed or A.column_norms().requires_grad):
-            norms = A.column_norms()
-            if (norms - 1).abs().max() <= 1e-5:
-                return A, torch.ones_like(norms[:1, :1])
-        return A.unit_columns()
-
     def _status_at_start(self, problem: Any, state: State) -> Tensor | None:
         if not self._favours_zero:
             return None
@@ -218,24 +213,40 @@ def zero_sources(system: System) -> Tensor:
     return zeros.expand(-1, A.columns).contiguous()
 
 
+def whitened(A: Dense, ridge: float) -> tuple[Dense, Dense]:
+    """`V` and `V A`, where `V (A A^H + c I) V^H = I`.
+
+    `c` is `ridge` times the geometric mean of the eigenvalues of `A A^H`, which one dominant
+    direction, as in a non-negative matrix, hardly moves.
+    """
+
+    def compute() -> tuple[Dense, Dense]:
+        gram = A.matrix @ A.matrix.mH
+        mean = safe.rms(A.matrix.flatten(1)).square() * A.columns
+        pivots = factor.diagonal(factor.cholesky(gram, _LEAST_RIDGE * mean))
+        typical = (2 * pivots.log().mean(1, keepdim=True)).exp()
+        root = factor.cholesky(gram, ridge * typical)
+        whitener = torch.linalg.solve_triangular(root, factor.identity(root), upper=False)
+        return Dense(whitener), Dense(whitener @ A.matrix)
+
+    return A.derived(("whitened", ridge), compute)
+
+
 def least_squares_start(system: System) -> Tensor:
     """The minimum-norm solution, slightly regularised: dense sources to start from."""
     x, A = system.x, system.A
     if isinstance(A, Positionwise):
         return A.weighted_solution(x, None, _START_RIDGE)
     if isinstance(A, Dense):
-        whitener, whitened = A.whitened(_START_RIDGE)
-        return whitened.adjoint(whitener.apply(x))
+        whitener, white = whitened(A, _START_RIDGE)
+        return white.adjoint(whitener.apply(x))
     return conjugate_gradient(lambda s: A.adjoint(A.apply(s)), A.adjoint(x), _START_CG_STEPS)
 
 
 def relative_change(move: Tensor, sources: Tensor) -> Tensor:
     """`|move| / |sources|` per item, at most 1; shape `(batch, 1)`."""
-    return change_by_energies(safe.energy(move), safe.energy(sources))
-
-
-def change_by_energies(moved: Tensor, energy: Tensor) -> Tensor:
-    return safe.divide(moved, torch.maximum(energy, moved)).sqrt()
+    moved = safe.energy(move)
+    return safe.divide(moved, torch.maximum(safe.energy(sources), moved)).sqrt()
 
 
 def crowding(sources: Tensor, system: System) -> list[Scalar]:

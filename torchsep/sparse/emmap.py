@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchsep.core import safe
-from torchsep.core.schedule import Bounded, Knob, Layer, Positive, Scalar
+from torchsep.core.schedule import Bounded, Knob, Layer, Positive, Preset
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.tensors import epsilon
-from torchsep.linalg.gated import gated_ridge, open_columns, restricted
+from torchsep.linalg.conjugate_gradient import conjugate_steps
 from torchsep.linalg.maps import LinearMap
 from torchsep.priors.spike_and_slab import degrees
-from torchsep.sparse.base import System, relative_change, sparse_part, zero_sources
+from torchsep.sparse.base import System, relative_change, sparse_part, whitened, zero_sources
 from torchsep.sparse.contradictions import contradictions
 from torchsep.sparse.posterior import EMMAPSolution
 from torchsep.sparse.spiky import Given, IterativeSpikySolver, negligible_change
@@ -32,6 +32,8 @@ _SOFTNESS = 20.0
 _EARLY_STEPS, _EARLY_CG_STEPS = 6, 3
 _CG_STEPS = 2
 _FINAL_CG_STEPS = 10
+# By default the last one ends once its gradient has this share of the energy that noise gives it.
+_FINAL_SLOPE = 0.001
 
 
 class _Atoms(NamedTuple):
@@ -52,8 +54,9 @@ class _Problem(NamedTuple):
 
 class _State(NamedTuple):
     sources: Tensor  # in the whitened system, as all of these
-    gates: Tensor
     residual: Tensor
+    correlation: Tensor  # of each atom with the residual
+    gates: Tensor
     ridge: Tensor  # noise variance over source variance
     steps: Tensor
 
@@ -120,54 +123,49 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
             "annealing": Bounded(0.8),
             "memory": Bounded(0.1),
             "overshoot": Positive(1.0),
+            # Early gates miss most sources, so their count earns trust gradually.
+            "distrust": Preset(0.8**index),
+            "cg_steps": Preset(_EARLY_CG_STEPS if index < _EARLY_STEPS else _CG_STEPS),
         }
 
     def _prepare(self, system: System) -> _Problem:
-        whitener, whitened = self._entries(system.A).whitened(_WHITENING_RIDGE)
+        whitener, white = whitened(self._entries(system.A), _WHITENING_RIDGE)
         return _Problem(
             system,
             self._given(system),
             _Atoms(system.x, *system.A.unit_columns()),
-            _Atoms(whitener.apply(system.x), *whitened.unit_columns()),
+            _Atoms(whitener.apply(system.x), *white.unit_columns()),
             safe.squared(whitener.column_norms()).mean(1, keepdim=True),
         )
 
     def _start(self, problem: _Problem) -> _State:
-        sources = zero_sources(problem.system)
+        sources, (x, A, _) = zero_sources(problem.system), problem.white
         gates = torch.zeros_like(sources.real)
-        return _State(sources, gates, problem.white.x, gates + 1, torch.zeros_like(gates[:, 0]))
+        return _State(sources, x, A.adjoint(x), gates, gates + 1, torch.zeros_like(gates[:, 0]))
 
     def _warm_start(self, problem: _Problem, state: _State, sources: Tensor) -> _State:
-        white = problem.white
-        sources = sparse_part(sources * white.norms, problem.system)
-        return state._replace(
-            sources=sources,
-            gates=(sources != 0).to(state.gates.dtype),
-            residual=white.x - white.A.apply(sources),
-        )
+        x, A, norms = problem.white
+        sources = sparse_part(sources * norms, problem.system)
+        residual, gates = x - A.apply(sources), (sources != 0).to(state.gates.dtype)
+        return _State(sources, residual, A.adjoint(residual), gates, state.ridge, state.steps)
 
     def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
-        white = problem.white
+        white, half = problem.white, degrees(problem.white.x)
         count, share = _occupancy(state.gates, white.A)
         noise, missing = self._noise(problem, state.residual, share)
-        activity, source_variance = self._prior(problem, count, noise, layer.index)
+        activity, source_variance = self._prior(problem, count, noise, layer)
         ridge = noise / source_variance / white.norms.square()
 
         # What each source's amplitude would be if it alone were refitted, active or not.
-        correlation = white.A.adjoint(state.residual)
-        amplitudes = torch.addcmul(state.sources, correlation, layer["overshoot"] / share)
-        half = degrees(white.x)
+        amplitudes = torch.addcmul(state.sources, state.correlation, layer["overshoot"] / share)
         evidence = safe.squared(amplitudes) * (half * share.square() / noise) / (share + ridge)
-        cost = half * torch.log1p(share / ridge) - activity.logit()
-        cost = layer["threshold"] * cost
+        cost = layer["threshold"] * (half * torch.log1p(share / ridge) - activity.logit())
         if missing is not None:
-            best = ((1 - state.gates) * evidence / cost.clamp(min=1)).amax(1, keepdim=True)
-            cost = cost * (1 - missing * (1 - best / 2).clamp(min=0))
+            cost = cost * _discount(missing, state.gates, evidence, cost)
 
         gates = _maximise(state.gates, evidence - cost, layer)
-        steps = _EARLY_CG_STEPS if layer.index < _EARLY_STEPS else _CG_STEPS
-        sources, residual = _expect(white, amplitudes, gates, ridge, share, steps, self._fixed)
-        return _State(sources, gates, residual, ridge, state.steps + 1)
+        fit = _expect(white, amplitudes, gates, ridge, share, int(layer["cg_steps"]))
+        return _State(*fit, gates, ridge, state.steps + 1)
 
     def _noise(
         self, problem: _Problem, residual: Tensor, share: Tensor
@@ -187,15 +185,14 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
         return torch.maximum(noise, given), (1 - plausible / noise).clamp(min=0)
 
     def _prior(
-        self, problem: _Problem, count: Tensor, noise: Tensor, index: int
+        self, problem: _Problem, count: Tensor, noise: Tensor, layer: Layer
     ) -> tuple[Tensor, Tensor]:
         """The activity and the variance of active sources, given or estimated."""
         white = problem.white
         activity = torch.full_like(count, self._first_activity(problem.system))
         if self.activity is None:
-            # Early gates miss most sources, so their count earns trust gradually.
             counted = ((count + 1) / (white.A.columns + 2)).clamp(max=0.5)
-            activity = torch.lerp(counted, activity, 0.8**index)
+            activity = torch.lerp(counted, activity, layer["distrust"])
         variance = problem.given.source_variance
         if variance is None:
             variance = (safe.energy(white.x) + noise) / (activity * safe.energy(white.norms))
@@ -203,15 +200,17 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
 
     def _sources(self, problem: _Problem, state: _State) -> Tensor:
         # The last E-step uses the system as it was given, where the noise is white.
-        plain, gates = problem.plain, state.gates
+        plain, gates, stop = problem.plain, state.gates, {}
         if self.tol is None:
             gates = torch.where(state.steps[:, None] < _NEARLY_RAMPED, gates, gates.round())
+            count, share = _occupancy(gates, plain.A)
+            noise = self._noise(problem, state.residual, share)[0] / problem.noise_gain
+            stop = {"floor": _FINAL_SLOPE * count * noise.detach(), "stop_early": True}
         ratio = plain.norms / problem.white.norms
         weight = 1 / (problem.noise_gain * ratio.square())
         share = _occupancy(gates, plain.A)[1] * weight
         start, ridge = state.sources * ratio, state.ridge * weight
-        sources, _ = _expect(plain, start, gates, ridge, share, _FINAL_CG_STEPS, self._fixed)
-        return sources / plain.norms
+        return _expect(plain, start, gates, ridge, share, _FINAL_CG_STEPS, **stop)[0] / plain.norms
 
     def _rough_sources(self, problem: _Problem, state: _State) -> Tensor:
         return state.sources / problem.white.norms
@@ -239,25 +238,23 @@ def _occupancy(gates: Tensor, A: LinearMap) -> tuple[Tensor, Tensor]:
     return count, (1 - count / A.rows).clamp(min=0.1)
 
 
+def _discount(missing: Tensor, gates: Tensor, evidence: Tensor, cost: Tensor) -> Tensor:
+    """Where a source is surely `missing`, the factor on the costs that lets the best one in."""
+    best = ((1 - gates) * evidence / cost.clamp(min=1)).amax(1, keepdim=True)
+    return 1 - missing * (1 - best / 2).clamp(min=0)
+
+
 def _maximise(gates: Tensor, net_evidence: Tensor, layer: Layer) -> Tensor:
     """The M-step: projected ascent from near 1/2, each step divided by its curvature."""
-    gates = (layer["memory"] * (gates - 0.5)).add_(0.5)
-    width = layer["width"]
+    gates, width = (gates - 0.5).mul_(layer["memory"]).add_(0.5), layer["width"]
     for _ in range(_M_STEPS):
         stiffness = 1 / width**2
         length = layer["step"] / (stiffness + _SOFTNESS)
-        # The prior's slope is stiffness * (attraction - gates).
+        # The slope of the two Gaussians is stiffness * (attraction - gates).
         attraction = (gates - 0.5).mul_(stiffness).sigmoid_()
-        gates = _plus(gates.lerp(attraction, length * stiffness), length, net_evidence).clamp_(0, 1)
+        gates = gates.lerp(attraction, length * stiffness).add_(length * net_evidence).clamp(0, 1)
         width = width * layer["annealing"]
     return gates
-
-
-def _plus(total: Tensor, factor: Scalar, values: Tensor) -> Tensor:
-    """`total += factor * values`, in one pass."""
-    if isinstance(factor, Tensor):
-        return total.addcmul_(factor, values)
-    return total.add_(values, alpha=factor)
 
 
 def _expect(
@@ -267,20 +264,25 @@ def _expect(
     ridge: Tensor,
     share: Tensor,
     steps: int,
-    fixed: bool,
-) -> tuple[Tensor, Tensor]:
-    """The E-step, by conjugate gradients from `start`: `gates * amplitudes`, and its residual.
+    **stop: Any,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The E-step, by conjugate gradients from `start`: the sources, residual and correlation.
 
     The penalty on a part-open gate shrinks its source by `gates ** 2`. It also keeps the diagonal
     near 1, so the system is well conditioned whichever gates are open.
     """
-    A: Any = atoms.A
-    index = None if fixed or start.is_complex() else open_columns(A, gates)
-    if index is not None:
-        A, zeros = restricted(A, index), torch.zeros_like(start)
-        start, gates, ridge, share = (
-            part.expand_as(zeros).gather(1, index) for part in (start, gates, ridge, share)
-        )
-    penalty = torch.lerp(share, ridge, gates.square())
-    sources, residual = gated_ridge(A, atoms.x, gates, penalty, gates * start, steps)
-    return sources if index is None else zeros.scatter_(1, index, sources), residual
+    A, penalty, amplitudes = atoms.A, torch.lerp(share, ridge, gates.square()), gates * start
+
+    def products(direction: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        image = A.apply(gates * direction)
+        back = A.adjoint(image)
+        return torch.addcmul(penalty * direction, gates, back), image, back
+
+    residual = atoms.x - A.apply(gates * amplitudes)
+    correlation = A.adjoint(residual)
+    descent = torch.addcmul(gates * correlation, penalty, amplitudes, value=-1)
+    for length, direction, (_, image, back) in conjugate_steps(products, descent, steps, **stop):
+        amplitudes = torch.addcmul(amplitudes, length, direction)
+        residual = torch.addcmul(residual, length, image, value=-1)
+        correlation = torch.addcmul(correlation, length, back, value=-1)
+    return gates * amplitudes, residual, correlation

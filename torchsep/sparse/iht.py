@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.core import checks, safe
 from torchsep.core.batch import choose
-from torchsep.core.schedule import Knob, Layer, Positive
+from torchsep.core.schedule import Knob, Layer, Positive, Preset
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.maps import LinearMap
 from torchsep.sparse.base import (
@@ -73,7 +73,7 @@ class IHT(SparseSolver[_Problem, _State]):
         self.init = checks.choice("init", init, ("zero", "lstsq"))
 
     def _knobs(self, index: int) -> dict[str, Knob]:
-        return {"step": Positive(1.0), "entry": Positive(1.0)}
+        return {"step": Positive(1.0), "entry": Positive(1.0), "first": Preset(index == 0)}
 
     def _prepare(self, system: System) -> _Problem:
         A, norms = system.A.unit_columns()
@@ -96,7 +96,7 @@ class IHT(SparseSolver[_Problem, _State]):
     def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
         A, gradient = problem.A, problem.A.adjoint(state.residual)
         support = state.sources != 0
-        if layer.index == 0:
+        if layer["first"]:
             steepest = keep_largest(gradient, problem.sparsity) != 0
             support = torch.where(support.any(1, keepdim=True), support, steepest)
         along = gradient * support

@@ -5,20 +5,17 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsep.core import checks, loop, safe
-from torchsep.core.batch import choose, take
+from torchsep.core import checks, safe
 from torchsep.core.controller import log_ratio
-from torchsep.core.schedule import Bounded, Knob, Layer, Positive, Scalar
-from torchsep.core.solution import RUNNING, Status
+from torchsep.core.schedule import Bounded, Knob, Layer, Positive, Preset, Scalar
+from torchsep.core.solution import RUNNING
 from torchsep.core.solver import prior_of
 from torchsep.core.tensors import epsilon
-from torchsep.linalg import factor
-from torchsep.linalg.conjugate_gradient import conjugate_gradient
 from torchsep.linalg.dense import Dense
 from torchsep.linalg.maps import LinearMap
-from torchsep.linalg.positionwise import Positionwise
 from torchsep.linalg.ridge import typical_gain
 from torchsep.linalg.stationary import with_minimum_gradient
+from torchsep.operators.positionwise import Positionwise
 from torchsep.priors import calls
 from torchsep.priors.power_law import PowerLaw
 from torchsep.sparse.base import (
@@ -30,14 +27,11 @@ from torchsep.sparse.base import (
     relative_change,
 )
 from torchsep.sparse.spiky import variance
+from torchsep.sparse.weighted import Loading, Memory, weighted_solution
 
 _LOADINGS = {"annealed": 0.1, "sparsity": 1e-6, "regularized": 1e-6}
 # The smoothing follows the largest move of a source, but falls by no more than this factor a step.
 _FASTEST_ANNEALING = 0.4
-_CG_STEPS = 20
-# On a matrix of so many rows, a few conjugate-gradient steps beat a factorisation. They need noise,
-# here 42 dB below the data, and singular values that spread little more than a Gaussian matrix's.
-_MANY_ROWS, _MATRIX_CG_STEPS, _LEAST_NOISE, _UNEVEN = 100, 4, 6e-5, 0.8
 # Learned momentum can be large. Within this range, the squares of magnitudes fit in float32.
 _LOG_RANGE = (-40.0, 15.0)
 _DEFAULT_P = 0.9
@@ -49,18 +43,21 @@ class _Problem(NamedTuple):
     system: System
     noise_variance: Tensor | None
     start: Tensor
-    iterative: bool = False  # solve by conjugate gradients although A has entries
+
+
+class _Momentum(NamedTuple):
+    """On the logarithms of the smoothed magnitudes."""
+
+    magnitudes: Tensor
+    extrapolated: Tensor
+    age: Tensor  # steps since it restarted
 
 
 class _State(NamedTuple):
     sources: Tensor
     smoothing: Tensor
-    dual: Tensor
-    guard: Tensor  # the least loading, in epsilons; it grows when a factorisation fails
-    loading: Tensor  # as the last step used it, as the next two
-    magnitudes: Tensor  # smoothed, in logarithms
-    extrapolated: Tensor
-    age: Tensor  # steps since the momentum restarted
+    momentum: _Momentum
+    memory: Memory
 
 
 class IRLS(SparseSolver[_Problem, _State]):
@@ -142,7 +139,9 @@ class IRLS(SparseSolver[_Problem, _State]):
             "smoothing": Positive(1.0),
             "loading": Positive(self.loading or _LOADINGS[self.method]),
         }
-        return {**knobs, "momentum": Positive(1.0)} if self.method == "annealed" else knobs
+        if self.method == "annealed":
+            knobs |= {"momentum": Positive(1.0), "first": Preset(index == 0)}
+        return knobs
 
     def _statistics(self, problem: _Problem, previous: _State, state: _State) -> list[Scalar]:
         system, power = problem.system, safe.squared(state.sources)
@@ -169,10 +168,7 @@ class IRLS(SparseSolver[_Problem, _State]):
         if self.sparsity is not None:
             check_sparsity(self.sparsity, system.A)
         noise = variance(self.noise_std, system.data_unit) if self.noise_std else None
-        iterative = noise is not None and self.method == "annealed" and not self._fixed
-        large = isinstance(system.A, Dense) and system.A.rows >= _MANY_ROWS
-        iterative = iterative and large and self._favours_zero
-        return _Problem(system, noise, least_squares_start(system), iterative)
+        return _Problem(system, noise, least_squares_start(system))
 
     def _start(self, problem: _Problem) -> _State:
         return self._state_at(problem, problem.start, 0.3 * _peak(problem.start))
@@ -186,38 +182,27 @@ class IRLS(SparseSolver[_Problem, _State]):
     def _state_at(self, problem: _Problem, sources: Tensor, smoothing: Tensor) -> _State:
         smoothing = self._anneal(sources, smoothing, None)
         zero, blank = torch.zeros_like(smoothing), torch.zeros_like(sources.real)
-        dual = torch.zeros_like(problem.system.x)
-        return _State(sources, smoothing, dual, zero + 8, zero + 1, blank, blank, zero)
+        memory = Memory(dual=torch.zeros_like(problem.system.x), guard=zero + 8, delta=zero + 1)
+        return _State(sources, smoothing, _Momentum(blank, blank, zero), memory)
 
     def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
-        (x, A), exponent = problem.system[:2], 2 - layer["p"]
-        smoothing = layer["smoothing"] * state.smoothing
-        power = safe.squared(state.sources) + smoothing.square()
+        (x, A), (before, smoothing, momentum, memory) = problem.system[:2], state
+        eps = layer["smoothing"] * smoothing
+        power = safe.squared(before) + eps.square()
         if self.method == "annealed":
-            state = _with_momentum(state, 0.5 * power.log(), layer)
-            power = (2 * state.extrapolated).exp()
-        weights = self._weights(problem.system, state.sources, power, layer)
+            momentum = _advanced(momentum, 0.5 * power.log(), layer)
+            power = (2 * momentum.extrapolated).exp()
+        weights = self._weights(problem.system, before, power, layer)
+        delta = self._loading(problem, eps, layer)
+        sources, memory = weighted_solution(A, x, weights, delta, before, memory)
+        return _State(sources, self._anneal(sources, smoothing, before), momentum, memory)
 
-        # The loading is `relative` times the mean diagonal of A W A^H, plus `loading`.
-        relative: Scalar = 0.0
-        loading = layer["loading"] * smoothing**exponent
+    def _loading(self, problem: _Problem, eps: Tensor, layer: Layer) -> Loading:
+        exponent, noise = 2 - layer["p"], problem.noise_variance
+        from_noise = torch.zeros_like(eps) if noise is None else noise ** (exponent / 2)
         if self.method == "regularized":
-            relative, loading = layer["loading"], torch.zeros_like(smoothing)
-        if problem.noise_variance is not None:
-            loading = loading + problem.noise_variance ** (exponent / 2)
-
-        if isinstance(A, Positionwise):
-            solved = state._replace(sources=A.weighted_solution(x, weights, relative, loading))
-        elif isinstance(A, Dense) and not problem.iterative:
-            if self.method == "regularized":
-                diagonal = safe.inner(weights, A.column_norms().square()) / A.rows
-                loading = loading + relative * diagonal
-            solved = _solve_directly(A, x, state, weights, loading)
-        else:
-            steps = _MATRIX_CG_STEPS if problem.iterative else _CG_STEPS
-            solved = _solve_iteratively(A, x, state, weights, loading, steps)
-        smoothing = self._anneal(solved.sources, state.smoothing, state.sources)
-        return solved._replace(smoothing=smoothing)
+            return Loading(from_noise, relative=layer["loading"])
+        return Loading(from_noise + layer["loading"] * eps**exponent, relative=0.0)
 
     def _weights(self, system: System, sources: Tensor, power: Tensor, layer: Layer) -> Tensor:
         if layer.prior is None or self._favours_zero:
@@ -244,29 +229,12 @@ class IRLS(SparseSolver[_Problem, _State]):
             if problem.noise_variance is not None:
                 reference = reference + 1e3 * problem.noise_variance.sqrt()
             error = torch.maximum(error, 16 * state.smoothing / reference.clamp(min=1))
-        # With the noise that conjugate gradients need, the last steps change nothing that matters.
-        single = 3e-4 if problem.iterative and not self.implicit else 5e-5
-        status = self._verdict(error, single, 1e-7, floor=16 * epsilon(error))
-        return status.masked_fill((state.guard > previous.guard)[:, 0], RUNNING)
-
-    def _status_at_start(self, problem: _Problem, state: _State) -> Tensor | None:
-        status = super()._status_at_start(problem, state)
-        if not problem.iterative or status is None or problem.noise_variance is None:
-            return status
-        hard = (problem.noise_variance < _LEAST_NOISE) | (_unevenness(problem.system.A) > _UNEVEN)
-        return status.masked_fill(hard[:, 0] & (status == RUNNING), Status.STALLED)
-
-    def _run_loop(self, algorithm: loop.Algorithm, problem: _Problem, size: int) -> loop.Run:
-        def directly(items: Tensor) -> loop.Run:
-            direct = take(problem, items)._replace(iterative=False)
-            return self._run_loop(algorithm, direct, len(items))
-
-        run = super()._run_loop(algorithm, problem, size)
-        return loop.retried(run, Status.STALLED, directly) if problem.iterative else run
+        status = self._verdict(error, 5e-5, 1e-7, floor=16 * epsilon(error))
+        return status.masked_fill((state.memory.guard > previous.memory.guard)[:, 0], RUNNING)
 
     def _attach_gradient(self, problem: _Problem, state: _State) -> _State:
         x, A = problem.system[:2]
-        loading = state.loading
+        loading = state.memory.delta
         if problem.noise_variance is not None:
             from_noise = problem.noise_variance ** (1 - self.p / 2)
             loading = loading + (from_noise - from_noise.detach())
@@ -282,11 +250,7 @@ class IRLS(SparseSolver[_Problem, _State]):
 
     def _item_bytes(self, problem: _Problem) -> int:
         x, A = problem.system[:2]
-        matrices = (
-            A.rows * (A.columns + 3 * A.rows)
-            if isinstance(A, Dense) and not problem.iterative
-            else 0
-        )
+        matrices = A.rows * (A.columns + 3 * A.rows) if isinstance(A, Dense) else 0
         return super()._item_bytes(problem) + matrices * x.element_size()
 
 
@@ -299,42 +263,13 @@ def _peak(sources: Tensor) -> Tensor:
     return safe.sqrt(safe.squared(sources).amax(1, keepdim=True))
 
 
-def _with_momentum(state: _State, magnitudes: Tensor, layer: Layer) -> _State:
+def _advanced(last: _Momentum, magnitudes: Tensor, layer: Layer) -> _Momentum:
     """Extrapolate the logarithms of the magnitudes, and hold back where they have turned."""
-    if layer.index == 0:
-        return state._replace(magnitudes=magnitudes, extrapolated=magnitudes)
-    drift = magnitudes - state.magnitudes
-    aligned = safe.inner((magnitudes - state.extrapolated) * magnitudes.exp(), drift) >= 0
-    age = torch.where(aligned, state.age + 1, state.age / 2)
+    if layer["first"]:
+        return _Momentum(magnitudes, magnitudes, last.age)
+    drift = magnitudes - last.magnitudes
+    aligned = safe.inner((magnitudes - last.extrapolated) * magnitudes.exp(), drift) >= 0
+    age = torch.where(aligned, last.age + 1, last.age / 2)
     momentum = layer["momentum"] * age / (age + 3)
     extrapolated = torch.addcmul(magnitudes, momentum, drift.clamp(-1, 1)).clamp(*_LOG_RANGE)
-    return state._replace(magnitudes=magnitudes, extrapolated=extrapolated, age=age)
-
-
-def _solve_directly(A: Dense, x: Tensor, state: _State, weights: Tensor, loading: Tensor) -> _State:
-    gram = A.weighted_gram(weights)
-    loading = loading + state.guard * epsilon(gram) * factor.diagonal(gram).amax(1, keepdim=True)
-    # Solving for the correction to the last dual keeps rounding noise out of a settled answer.
-    defect = x - A.apply(weights * A.adjoint(state.dual)) - loading * state.dual
-    loaded = torch.addcmul(gram, loading[..., None], factor.identity(gram))
-    correction, definite = factor.solve_positive(loaded, defect)
-    dual = state.dual + correction
-    solved = state._replace(sources=weights * A.adjoint(dual), dual=dual, loading=loading)
-    return choose(definite | defect[:, 0].isnan(), solved, state._replace(guard=8 * state.guard))
-
-
-def _solve_iteratively(
-    A: LinearMap, x: Tensor, state: _State, weights: Tensor, loading: Tensor, steps: int
-) -> _State:
-    # The same step as (A^H A + delta inv(W)) s = A^H x, whose conditioning, once its diagonal is
-    # scaled to 1, does not worsen as the smoothing falls.
-    penalty = loading / weights.clamp(min=torch.finfo(weights.dtype).tiny ** 0.5)
-    scale = (A.column_norms().square() + penalty).rsqrt()
-
-    def product(direction: Tensor) -> Tensor:
-        direction = scale * direction
-        return scale * (A.adjoint(A.apply(direction)) + penalty * direction)
-
-    defect = A.adjoint(x - A.apply(state.sources)) - penalty * state.sources
-    correction = scale * conjugate_gradient(product, scale * defect, steps)
-    return state._replace(sources=state.sources + correction, loading=loading)
+    return _Momentum(magnitudes, extrapolated, age)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchsep.core import checks, safe
 from torchsep.core.controller import log_ratio
-from torchsep.core.schedule import Free, Knob, Layer, Positive, Scalar
+from torchsep.core.schedule import Free, Knob, Layer, Positive, Preset, Scalar
 from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import layers_of, prior_of
 from torchsep.core.tensors import epsilon
@@ -22,12 +22,15 @@ from torchsep.sparse.base import (
     crowding,
     keep_largest,
     sparse_part,
+    whitened,
     zero_sources,
 )
 from torchsep.sparse.ista_parts import Problem, State
 
 _ANALYTIC_RIDGE = 0.01
-_ESCAPING_STEPS = 500
+# The extra threshold starts at this share of the largest correlation, and fades at this rate.
+_FIRST_EXTRA, _FADING = 0.3, 0.8
+_PLAIN_STEPS, _ESCAPING_STEPS = 16, 500
 # An answer is not sparse if its support is this share of the observations, and the smaller half of
 # it holds more than this share of the energy.
 _CROWDED, _SMALL_REST = 0.75, 1e-3
@@ -144,7 +147,7 @@ class ISTA(SparseSolver[Problem, State]):
         direction: parts.Direction = parts.partly_coloured if self._colours else parts.gradient
         return _Parts(
             parts.nesterov if self.momentum else parts.no_momentum,
-            direction if self.matrices is None else parts.LearnedDirection(self.matrices),
+            direction if self.matrices is None else parts.learned_direction,
             continuation if self.continuation else parts.no_continuation,
             parts.shrink if self._favours_zero else parts.call_prior,
             safeguard,
@@ -158,6 +161,13 @@ class ISTA(SparseSolver[Problem, State]):
             knobs["selection"] = Positive(1.0)
         if self._colours:
             knobs["colouring"] = Free(0.0)
+        if self.matrices is not None:
+            knobs["matrix"] = Preset(self.matrices[index])  # type: ignore[arg-type]
+        if self.matrix == "analytic":
+            knobs["escaping"] = Preset(self._can_be_trapped and index < _ESCAPING_STEPS)
+        else:
+            knobs["fading"] = Preset(_FIRST_EXTRA * _FADING**index)
+            knobs["growing"] = Preset(index >= _PLAIN_STEPS)
         return knobs
 
     @property
@@ -210,7 +220,7 @@ class ISTA(SparseSolver[Problem, State]):
         if self.shape is not None and self.shape != [A.rows, A.columns]:
             raise ValueError(f"A is {A.rows} x {A.columns}, but the solver's shape is {self.shape}")
         if self.matrix == "analytic":
-            whitener, A = self._entries(A, '(matrix="analytic")').whitened(_ANALYTIC_RIDGE)
+            whitener, A = whitened(self._entries(A, '(matrix="analytic")'), _ANALYTIC_RIDGE)
             x = whitener.apply(x)
             colouring = parts.colouring_of(whitener) if self._colours else None
         correlation, prior = A.adjoint(x), prior_of(self)
@@ -225,7 +235,7 @@ class ISTA(SparseSolver[Problem, State]):
             # Another prior must see the sources in their own proportions.
             norms = torch.ones_like(weight[:1])
         elif penalty.groups is None:
-            A, norms = A.unit_columns() if self.matrix == "analytic" else self._unit_columns(A)
+            A, norms = A.unit_columns()
         else:
             # A group shrinks as one only if its columns keep their proportions.
             squares = A.column_norms().square().expand(-1, A.columns)
@@ -268,14 +278,12 @@ class ISTA(SparseSolver[Problem, State]):
         move, correction = sources - state.sources, (sources - point).detach()
         age = torch.where(safe.inner(correction, move.detach()) < 0, 0.0, state.age + 1)
         slope = safe.energy(correction).sqrt() / step.detach()
-        if self.matrix != "analytic":
-            slope = slope + extra.detach()
-        state = State(
-            sources, move, age, slope, remaining, remaining - state.residual, boost, state.height
-        )
-        if self._can_be_trapped and layer.index < _ESCAPING_STEPS:
-            return parts.escaping(problem, state)
-        return state
+        residuals = remaining, remaining - state.residual
+        state = State(sources, move, age, slope, *residuals, boost, state.height)
+        if self.matrix == "analytic":
+            return parts.escaping(problem, state) if layer["escaping"] else state
+        # The subgradient is that of a cost whose penalty is higher by `extra`.
+        return state._replace(slope=slope + extra.detach())
 
     def _status(self, problem: Problem, previous: State, state: State) -> Tensor:
         rounding = 0.5 * epsilon(state.slope) * safe.energy(state.sources).sqrt() / problem.step

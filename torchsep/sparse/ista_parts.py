@@ -4,7 +4,7 @@
 | --- | --- | --- | --- | --- |
 | ISTA | `no_momentum` | `gradient` | `fading_threshold` | `growing_step` |
 | FISTA | `nesterov` | `gradient` | `fading_threshold` | `growing_step` |
-| LISTA | either | `LearnedDirection` | `fading_threshold` | `growing_step` |
+| LISTA | either | `learned_direction` | `fading_threshold` | `growing_step` |
 | ALISTA | either | `gradient`, of the whitened system | `residual_threshold` | `stable_step` |
 """
 
@@ -23,14 +23,10 @@ from torchsep.priors import calls
 from torchsep.priors.soft_threshold import Penalty
 from torchsep.sparse.base import System
 
-# The extra threshold starts at this share of the largest correlation, and fades at this rate.
-_FIRST_EXTRA = 0.3
-_FADING = 0.8
 # A gradient step is stable while its size times the curvature stays below this.
 _STABLE = 2.0
 # The share of the data's energy that a trapped item leaves, and the factor that frees it.
 _TRAPPED, _ESCAPE = 0.1, 0.9
-_PLAIN_STEPS = 16
 _GROWTH, _RETREAT, _MOST_BOOST = 1.1, 0.6, 32
 
 
@@ -108,16 +104,10 @@ def partly_coloured(problem: Problem, residual: Tensor, layer: Layer) -> Tensor:
     return gradient(problem, residual + layer["colouring"] * (coloured - residual), layer)
 
 
-class LearnedDirection:
-    """The gradient, plus the residual times a `(layers, n, m)` parameter."""
-
-    def __init__(self, matrices: Tensor) -> None:
-        self.matrices = matrices
-
-    def __call__(self, problem: Problem, residual: Tensor, layer: Layer) -> Tensor:
-        offsets = self.matrices[layer.index].to(problem.peak)
-        learned = times(residual, offsets[None]) / problem.A.rows**0.5
-        return gradient(problem, residual, layer) + learned
+def learned_direction(problem: Problem, residual: Tensor, layer: Layer) -> Tensor:
+    """The gradient, plus the residual times the layer's own `(n, m)` matrix."""
+    offsets = torch.as_tensor(layer["matrix"]).to(problem.peak)
+    return gradient(problem, residual, layer) + times(residual, offsets[None]) / len(offsets) ** 0.5
 
 
 # What a step adds to the penalty, given the residual of its point.
@@ -129,7 +119,7 @@ def no_continuation(state: State, residual: Tensor, layer: Layer) -> Tensor:
 
 
 def fading_threshold(state: State, residual: Tensor, layer: Layer) -> Tensor:
-    return _FIRST_EXTRA * _FADING**layer.index * state.height
+    return layer["fading"] * state.height
 
 
 def residual_threshold(state: State, residual: Tensor, layer: Layer) -> Tensor:
@@ -187,7 +177,7 @@ def growing_step(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Sparse sources meet a curvature far below `|A|^2`, so the step grows while that holds."""
     sources, residual, boost = constant_step(problem, state, proposal, layer)
-    if layer.index >= _PLAIN_STEPS:
+    if layer["growing"]:
         length = safe.energy((sources - proposal.point).detach())
         gentle = proposal.step * safe.energy((residual - proposal.residual).detach()) < length
         boost = (boost * torch.where(gentle, _GROWTH, _RETREAT)).clamp(1, _MOST_BOOST)

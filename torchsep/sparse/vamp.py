@@ -13,11 +13,11 @@ from torchsep.core.schedule import Bounded, Free, Knob, Layer, Positive, Scalar
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import prior_of
 from torchsep.core.tensors import epsilon, real_dtype
-from torchsep.linalg.dense import Spectrum
+from torchsep.linalg.dense import Spectrum, times
 from torchsep.linalg.maps import LinearMap
 from torchsep.priors import calls
 from torchsep.priors.spike_and_slab import SpikeAndSlab, posterior
-from torchsep.sparse.base import System, change_by_energies, crowding, sparse_part, zero_sources
+from torchsep.sparse.base import System, crowding, relative_change, sparse_part, zero_sources
 from torchsep.sparse.posterior import VAMPSolution
 from torchsep.sparse.spiky import Given, IterativeSpikySolver, negligible_change
 
@@ -35,23 +35,33 @@ class _Problem(NamedTuple):
     norms: Tensor
 
 
-class _State(NamedTuple):
-    sources: Tensor  # the denoiser's posterior mean
-    uncertainty: Tensor  # and its mean variance
-    message: Tensor  # to the linear stage
-    message_variance: Tensor
-    noise_variance: Tensor
+class _Message(NamedTuple):
+    """A guess of the sources that one stage passes to the other."""
+
+    mean: Tensor
+    variance: Tensor  # one for each item
+    residual: Tensor  # of the mean
+
+
+class _Belief(NamedTuple):
+    """What the denoiser knows beside its estimate."""
+
+    variance: Tensor  # of each source
+    uncertainty: Tensor  # their mean
+    active: Tensor  # the probability of each source
     activity: Tensor
     source_variance: Tensor
-    damping: Tensor  # a factor on the option of that name, which falls when the iteration swings
+
+
+class _State(NamedTuple):
+    sources: Tensor  # the denoiser's posterior mean
+    belief: _Belief
+    message: _Message  # to the linear stage
+    noise_variance: Tensor
+    calm: Tensor  # a factor on `damping`, which falls when the iteration swings
     move: Tensor
-    moved: Tensor  # the energy of the move
-    energy: Tensor  # of the sources
-    residual: Tensor  # of the message
     best: Tensor  # the sources that have fitted the data best, kept in the classical way
     least_misfit: Tensor
-    variance: Tensor  # of each source
-    active: Tensor  # the probability of each
 
 
 class VAMP(IterativeSpikySolver[_Problem, _State]):
@@ -139,7 +149,7 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
     def _prepare(self, system: System) -> _Problem:
         A: LinearMap = self._entries(system.A)
         # Another prior must see the sources in their own proportions.
-        A, norms = self._unit_columns(A) if self._favours_zero else (A, A.like.real.new_ones(1, 1))
+        A, norms = A.unit_columns() if self._favours_zero else (A, A.like.real.new_ones(1, 1))
         spectrum = self._entries(A).spectrum()
         return _Problem(
             system, self._given(system), spectrum.basis.adjoint(system.x), spectrum, norms
@@ -154,134 +164,77 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         source = power / activity if source is None else source
         noise = problem.given.noise_variance
         noise = 0.01 * power if noise is None else noise
-        best = (zeros, safe.energy(problem.x.detach()), zeros.real, zeros.real)
-        variances, still = (power, noise, activity, source), (zeros, 0 * one, 0 * one)
-        return _State(zeros, power, zeros, *variances, one, *still, problem.x, *best)
+        belief = _Belief(zeros.real, power, zeros.real, activity, source)
+        message, misfit = _Message(zeros, power, problem.x), safe.energy(problem.x.detach())
+        return _State(zeros, belief, message, noise, one, zeros, zeros, misfit)
 
     def _warm_start(self, problem: _Problem, state: _State, sources: Tensor) -> _State:
-        message = sources * problem.norms
-        sparse = sparse_part(message, problem.system)
+        sources = sources * problem.norms
+        sparse = sparse_part(sources, problem.system)
         # A guess may fit the data and still be wrong, so the misfit of its sparse part judges it.
         residual = problem.x - problem.spectrum.rotated.apply(sparse)
         error, noise = _source_power(residual, problem.spectrum), problem.given.noise_variance
         return state._replace(
-            sources=message,
-            message=sparse,
-            message_variance=error,
-            residual=residual,
+            sources=sources,
+            message=_Message(sparse, error, residual),
             noise_variance=0.01 * error if noise is None else noise,
         )
 
     def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
-        A, eigenvalues = problem.spectrum.rotated, problem.spectrum.eigenvalues
-        least = (4 * epsilon(eigenvalues)) ** 2
-        residual = state.residual
-        noise = self._noise(problem, state, residual).clamp(min=least)
-        shift = layer["noise"] * noise / state.message_variance
-        inverse = (eigenvalues + shift).reciprocal_()
-        resolved = safe.inner(eigenvalues, inverse) + least
-        unresolved = shift * inverse.sum(1, keepdim=True) + (A.columns - A.rows)
-        innovation = problem.spectrum.solve(residual, shift) * (A.columns / resolved)
-        seen = A.adjoint(innovation).add_(state.message)
-        seen_variance = layer["variance"] * (state.message_variance * unresolved / resolved + least)
-
         denoise = self._spike_and_slab if self._favours_zero else self._any_denoiser
-        denoised = denoise(problem, state, layer, seen, seen_variance)
+        noise = _noise_variance(problem, state.message, state.noise_variance)
+        r1 = _linear_estimate(problem.spectrum, state.message, layer["noise"] * noise, layer)
+        sources, belief = denoise(problem, r1, state.belief, layer)
+        b = (layer["correction"] * belief.uncertainty / r1.variance).clamp(1e-6, 0.95)
 
-        slope = (layer["correction"] * denoised.uncertainty / seen_variance).clamp(1e-6, 0.95)
-        move = denoised.sources - state.sources
-        swinging = safe.inner(move.detach(), state.move.detach()) < -0.5 * state.moved
-        factor = torch.where(swinging, 0.7 * state.damping, 1.05 * state.damping).clamp(0.1, 1)
-        damping = layer["damping"] * factor
-        message = torch.lerp(seen, denoised.sources, (1 / (1 - slope)).to(seen.dtype))
-        deviation = (layer["message"] * seen_variance * slope / (1 - slope) + least).sqrt()
-        message = torch.lerp(state.message, message, damping.to(seen.dtype))
-        new_residual = problem.x - A.apply(message)
+        move = sources - state.sources
+        calm = _calmed(state.calm, move.detach(), state.move.detach())
+        damping = layer["damping"] * calm
+        r2 = _next_message(problem, state.message, r1, sources, b, damping, layer)
+
+        best = state.best, state.least_misfit
         if not self._fixed:
-            # The message is a blend of the sources, so its residual gives theirs without a product.
-            with torch.no_grad():
-                left = torch.lerp(residual, new_residual, ((1 - slope) / damping).to(seen.dtype))
-                misfit = safe.energy(left.addcmul_(eigenvalues * innovation, slope, value=-1))
-            better = misfit < state.least_misfit
-            denoised = denoised._replace(
-                best=torch.lerp(state.best, denoised.sources, better.to(seen.dtype)),
-                least_misfit=torch.where(better, misfit, state.least_misfit),
-            )
-        return denoised._replace(
-            message=message,
-            residual=new_residual,
-            message_variance=torch.lerp(state.message_variance.sqrt(), deviation, damping).square(),
-            noise_variance=noise,
-            damping=factor,
-            move=move,
-            moved=safe.energy(move.detach()),
-        )
+            best = _better(sources, _misfit(state.message, r1, r2, b, damping), *best)
+        return _State(sources, belief, r2, noise, calm, move, *best)
 
     def _spike_and_slab(
-        self, problem: _Problem, state: _State, layer: Layer, seen: Tensor, seen_variance: Tensor
-    ) -> _State:
+        self, problem: _Problem, r1: _Message, last: _Belief, layer: Layer
+    ) -> tuple[Tensor, _Belief]:
         """Denoise, and take an EM step on the activity and the variance of active sources."""
-        sizes, count = problem.norms.square(), seen.shape[1]
-        slab = layer["prior"] * state.source_variance * sizes
-        log_odds = state.activity.logit() - layer["threshold"]
+        sizes, activity, source_variance = problem.norms.square(), *last[-2:]
+        slab = layer["prior"] * source_variance * sizes
+        log_odds = activity.logit() - layer["threshold"]
         prior: Any = _DEFAULT_PRIORS[self.nonnegative] if layer.prior is None else layer.prior
-        log_odds, mean, variance = posterior(prior, seen, seen_variance, slab, log_odds)
+        log_odds, mean, variance = posterior(prior, r1.mean, r1.variance, slab, log_odds)
         active = log_odds.sigmoid()
-        sources, expected = active * mean, active.sum(1, keepdim=True)
+        sources, count = active * mean, active.sum(1, keepdim=True)
         # Term by term: the difference of two moments would cancel when the noise is small.
         spread = ((mean - sources).conj() * sources).real.addcmul_(active, variance)
-        state = state._replace(
-            sources=sources,
-            energy=safe.energy(sources),
-            uncertainty=spread.mean(1, keepdim=True),
-            variance=spread,
-            active=active,
-        )
         if self.activity is None:
-            state = state._replace(activity=(expected + 0.5) / (count + 1))
+            activity = (count + 0.5) / (sources.shape[1] + 1)
         if self.source_std is None:
-            if sizes.shape[1] == 1:
-                power = (count * state.uncertainty + state.energy) / sizes
-            else:
-                power = safe.inner(spread + safe.squared(sources), 1 / sizes)
-            state = state._replace(source_variance=(power + state.source_variance) / (expected + 1))
-        return state
+            power = times(safe.squared(sources).add_(spread), 1 / sizes[..., None])
+            source_variance = (power + source_variance) / (count + 1)
+        uncertainty = spread.mean(1, keepdim=True)
+        return sources, _Belief(spread, uncertainty, active, activity, source_variance)
 
     def _any_denoiser(
-        self, problem: _Problem, state: _State, layer: Layer, seen: Tensor, seen_variance: Tensor
-    ) -> _State:
+        self, problem: _Problem, r1: _Message, last: _Belief, layer: Layer
+    ) -> tuple[Tensor, _Belief]:
         assert layer.prior is not None
-        arguments = (layer.prior, seen, seen_variance.sqrt(), problem.system.source_shape)
+        arguments = (layer.prior, r1.mean, r1.variance.sqrt(), problem.system.source_shape)
         sources, variance = calls.denoise(*arguments)
         if variance is None:
-            variance = seen_variance * calls.divergence(*arguments, sources)
-        return state._replace(
-            sources=sources,
-            energy=safe.energy(sources),
-            uncertainty=variance.mean(1, keepdim=True),
-            variance=variance.expand_as(sources),
-        )
-
-    def _noise(self, problem: _Problem, state: _State, residual: Tensor) -> Tensor:
-        """Raise the likelihood of the residual, whose variances are `v2 * eigenvalues + noise`.
-
-        A given level is a floor: what the message's variance fails to explain counts as noise.
-        """
-        system, given = problem.system, problem.given.noise_variance
-        noise = state.noise_variance
-        signal = state.message_variance * problem.spectrum.eigenvalues
-        spare = system.observations - system.A.rows
-        for _ in range(_NOISE_STEPS):
-            share = noise / (signal + noise)
-            explained = safe.energy(residual * share) + system.outside
-            noise = torch.maximum(explained / (share.sum(1, keepdim=True) + spare), 0.3 * noise)
-        return noise if given is None else torch.maximum(noise, given)
+            variance = r1.variance * calls.divergence(*arguments, sources)
+        uncertainty = variance.mean(1, keepdim=True)
+        return sources, last._replace(variance=variance.expand_as(sources), uncertainty=uncertainty)
 
     def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
-        error = change_by_energies(state.moved, state.energy) / (self.damping * previous.damping)
+        error = relative_change(state.move, state.sources) / (self.damping * previous.calm)
         floor: Tensor | float = 8 * epsilon(error)
         if self.tol is None:
-            floor = negligible_change(state.uncertainty * state.sources.shape[1], state.energy)
+            expected = state.belief.uncertainty * state.sources.shape[1]
+            floor = negligible_change(expected, safe.energy(state.sources))
         status = self._verdict(error, 1e-5, 1e-8, floor)
         if self.noise_std and (given := problem.given.noise_variance) is not None:
             wrong = (state.noise_variance > _UNEXPLAINED * given + epsilon(given))[:, 0]
@@ -296,15 +249,17 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         def review(problem: _Problem, state: _State, status: Tensor) -> tuple[_State, Tensor]:
             """An item that did not converge returns its best iterate, not its last."""
             state, status = algorithm.review(problem, state, status)
-            variance = state.variance + safe.squared(state.best - state.sources)
-            best = state._replace(sources=state.best, variance=variance)
+            variance = state.belief.variance + safe.squared(state.best - state.sources)
+            best = state._replace(
+                sources=state.best, belief=state.belief._replace(variance=variance)
+            )
             return choose(status > Status.COMPLETED, best, state), status
 
         return super()._run_loop(algorithm._replace(review=review), problem, size)
 
     def _statistics(self, problem: _Problem, previous: _State, state: _State) -> list[Scalar]:
         power = safe.energy(problem.x) / problem.x.shape[1]
-        variances = (state.uncertainty, state.message_variance, state.noise_variance)
+        variances = (state.belief.uncertainty, state.message.variance, state.noise_variance)
         return [
             *super()._statistics(problem, previous, state),
             *crowding(state.sources, problem.system),
@@ -313,8 +268,8 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
 
     def _finish(self, problem: _Problem, state: _State) -> tuple[Tensor, ...]:
         units = problem.system.source_unit / problem.norms
-        variance = state.variance.clamp(min=0) * units * units
-        return (*super()._finish(problem, state), variance, state.active)
+        variance = state.belief.variance.clamp(min=0) * units * units
+        return (*super()._finish(problem, state), variance, state.belief.active)
 
     def _solution(self, plain: Solution, further: tuple[Tensor, ...], system: System) -> Solution:
         variance, active = further
@@ -325,6 +280,76 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         if not self._favours_zero:
             return state.sources
         return state.sources / problem.norms * (problem.system.A.column_norms() > 0)
+
+
+def _least_variance(like: Tensor) -> float:
+    """Below the precision of the dtype, noiseless problems would collapse."""
+    return (4 * epsilon(like)) ** 2
+
+
+def _noise_variance(problem: _Problem, r2: _Message, noise: Tensor) -> Tensor:
+    """Raise the likelihood of the residual, whose variances are `v2 * eigenvalues + noise`.
+
+    A given level is a floor: what the message's variance fails to explain counts as noise.
+    """
+    system, given = problem.system, problem.given.noise_variance
+    signal = r2.variance * problem.spectrum.eigenvalues
+    spare = system.observations - system.A.rows
+    for _ in range(_NOISE_STEPS):
+        share = noise / (signal + noise)
+        explained = safe.energy(r2.residual * share) + system.outside
+        noise = torch.maximum(explained / (share.sum(1, keepdim=True) + spare), 0.3 * noise)
+    noise = noise if given is None else torch.maximum(noise, given)
+    return noise.clamp(min=_least_variance(noise))
+
+
+def _linear_estimate(spectrum: Spectrum, r2: _Message, noise: Tensor, layer: Layer) -> _Message:
+    """`r1 = r2 + A^H inv(A A^H + noise / v2 I) (x - A r2) / a`."""
+    A, eigenvalues, least = spectrum.rotated, spectrum.eigenvalues, _least_variance(noise)
+    shift = noise / r2.variance
+    inverse = (eigenvalues + shift).reciprocal()
+    # `m a` and `m (1 - a)`, each summed by itself so that neither cancels.
+    resolved = safe.inner(eigenvalues, inverse) + least
+    unresolved = shift * inverse.sum(1, keepdim=True) + (A.columns - A.rows)
+    innovation = spectrum.solve(r2.residual, shift) * (A.columns / resolved)
+    return _Message(
+        mean=A.adjoint(innovation).add_(r2.mean),
+        variance=layer["variance"] * (r2.variance * unresolved / resolved + least),
+        residual=torch.addcmul(r2.residual, eigenvalues, innovation, value=-1),
+    )
+
+
+def _next_message(
+    problem: _Problem,
+    r2: _Message,
+    r1: _Message,
+    sources: Tensor,
+    b: Tensor,
+    damping: Tensor,
+    layer: Layer,
+) -> _Message:
+    """`r2 + damping * ((s - b r1) / (1 - b) - r2)`; the standard deviation is damped alike."""
+    target = torch.lerp(r1.mean, sources, (1 / (1 - b)).to(sources.dtype))
+    mean = torch.lerp(r2.mean, target, damping.to(sources.dtype))
+    variance = layer["message"] * r1.variance * b / (1 - b) + _least_variance(b)
+    variance = torch.lerp(r2.variance.sqrt(), variance.sqrt(), damping).square()
+    return _Message(mean, variance, problem.x - problem.spectrum.rotated.apply(mean))
+
+
+def _calmed(calm: Tensor, move: Tensor, last_move: Tensor) -> Tensor:
+    swinging = safe.inner(move, last_move) < -0.5 * safe.energy(last_move)
+    return torch.where(swinging, 0.7 * calm, 1.05 * calm).clamp(0.1, 1)
+
+
+@torch.no_grad()
+def _misfit(before: _Message, r1: _Message, r2: _Message, b: Tensor, damping: Tensor) -> Tensor:
+    """`|x - A s|^2` without a product: the sources are a blend of the three messages."""
+    target = before.residual + (r2.residual - before.residual) / damping
+    return safe.energy((1 - b) * target + b * r1.residual)
+
+
+def _better(sources: Tensor, misfit: Tensor, best: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+    return best.lerp(sources, (misfit < least).to(best.dtype)), torch.fmin(misfit, least)
 
 
 @torch.no_grad()
