@@ -11,14 +11,17 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # Another choice of torch has another name, and so is installed afresh.
 TORCH_DONE := $(VENV)/.torch-$(firstword $(shell echo '$(TORCH) $(TORCH_INDEX)' | cksum))
 
-.PHONY: demo test test-compile test-floor lint docs benchmarks package
+.PHONY: demo test test-slow test-compile test-floor lint docs benchmarks package
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.with-images
 	$(BIN)/torchsep demo
 
 test: $(VENV)/.with-test $(VENV)/deepinverse
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.with-test $(VENV)/deepinverse
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal -m slow
 
 test-compile: $(VENV)/.with-test
 	TORCHSEP_GENERATE_ALL=1 $(BIN)/python -m pytest tests/contract -k "compiles or exports"

@@ -24,6 +24,7 @@ NAMES = [
     "least_squares",
     "pose_graphs",
     "models",
+    "launches",
     "recordings",
     "pictures",
 ]

@@ -65,7 +65,7 @@ def test_it_fails_names_the_fault_and_goes_on(fault, torchsep, monkeypatch):
 
 
 def test_it_fails_if_tf32_reaches_a_solver(torchsep, monkeypatch):
-    monkeypatch.setattr(switches, "_switch_off", lambda later: False)
+    monkeypatch.setattr(switches, "_switch_off", lambda later: None)
     with LikeCuda():
         printed = torchsep("check irls-spiky", error="1 failed")
     assert "float32 with TF32 on" in printed

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import torch
 
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
 
 @dataclass(frozen=True)
 class Family:
@@ -51,7 +53,7 @@ class Case:
             with torch.random.fork_rng(devices=[]):
                 torch.manual_seed(2)
                 options["prior"] = self.prior()
-        return self.solver(**self.options | options)
+        return self.solver(**self.options | options).to(DEVICE)
 
     def __str__(self):
         names = [part.__name__ for part in (self.solver, self.prior) if part is not None]

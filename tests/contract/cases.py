@@ -1,17 +1,36 @@
 """Every case of the contract suite, and what its tests share."""
 
+import copy
+import dataclasses
 from importlib import import_module
 from pathlib import Path
 
 import pytest
 import torch
 
-CASES = [
+import torchsep as ts
+from tests.contract.case import DEVICE
+from tests.outsiders import Box
+from torchsep.cli.check.subjects import SOLVERS
+
+WRITTEN = [
     case
     for path in sorted(Path(__file__).parent.glob("cases_*.py"))
     for case in import_module(f"tests.contract.{path.stem}").CASES
 ]
-DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def cases_of(solver):
+    if not (cases := [case for case in WRITTEN if issubclass(case.solver, solver)]):
+        raise LookupError(f"{solver.__name__} needs a Case in tests/contract/cases_*.py")
+    return cases
+
+
+# The list of `torchsep check` says which solvers there are. A user's own is held to the same.
+LISTED = dict.fromkeys([*(subject.solver for subject in SOLVERS), Box])
+CASES = [case for solver in LISTED for case in cases_of(solver)]
+# CUDA adds some sums in no fixed order.
+REPEATABLE = 0 if DEVICE.type == "cpu" else 1e-9
 
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
 every_iterative_case = pytest.mark.parametrize("case", [c for c in CASES if c.iterative], ids=str)
@@ -51,6 +70,24 @@ def unrolled(case, layers=3, **options):
     with torch.no_grad():
         for parameter in net.parameters():
             parameter += 0.03 * torch.randn(parameter.shape, generator=generator).to(DEVICE)
+    return net
+
+
+def pretrained(name):
+    """A shipped network that runs on the GPU if there is one, and answers on the CPU."""
+    net = ts.pretrained(name).to(DEVICE)
+
+    def moved(part):
+        if isinstance(part, torch.nn.Module):
+            return copy.deepcopy(part).to(DEVICE)
+        return part.to(DEVICE) if torch.is_tensor(part) else part
+
+    def solve(*arguments, **options):
+        solution = type(net).solve(net, *map(moved, arguments), **options)
+        tensors = {name: v.cpu() for name, v in vars(solution).items() if torch.is_tensor(v)}
+        return dataclasses.replace(solution, **tensors)
+
+    net.solve = solve
     return net
 
 

@@ -6,6 +6,7 @@ import torch
 import torchsep as ts
 from tests.contract.cases import (
     CASES,
+    REPEATABLE,
     assert_near,
     data_of,
     draw,
@@ -58,7 +59,7 @@ def test_nothing_waits_for_the_host_and_a_saved_copy_agrees(case, tmp_path):
     net, arguments = unrolled(case, 2, adaptive=True), draw(case)
     assert synchronisations(net, arguments)[0] == case.waits
     ts.save(net, tmp_path / "net.safetensors")
-    assert torch.equal(ts.load(tmp_path / "net.safetensors")(*arguments), net(*arguments))
+    assert_near(ts.load(tmp_path / "net.safetensors")(*arguments), net(*arguments), REPEATABLE)
 
 
 def test_it_has_true_gradients_and_compiles_and_exports():

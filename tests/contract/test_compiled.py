@@ -2,13 +2,17 @@
 
 import copy
 import pickle
+import warnings
 
 import pytest
 import torch
+from functorch.compile import make_boxed_func
+from torch._dynamo.backends.common import aot_autograd
 
 import torchsep as ts
 from tests.contract.cases import (
     CASES,
+    DEVICE,
     assert_near,
     data_of,
     draw,
@@ -17,6 +21,7 @@ from tests.contract.cases import (
     unrolled,
 )
 from tests.contract.counting import Graphs, kernels_of_a_step, launches_of_a_step
+from torchsep.core.switches import rounds_products
 
 pytestmark = pytest.mark.skipif(torch.__version__ < "2.13", reason="compiling needs torch 2.13")
 
@@ -82,7 +87,7 @@ def test_the_other_solvers_give_their_answers_when_compiled(case):
 
 
 def test_a_compiled_solver_is_unrolled_copied_and_saved(tmp_path):
-    x, A = torch.randn(3, 10), torch.randn(10, 20)
+    x, A = torch.randn(3, 10).to(DEVICE), torch.randn(10, 20).to(DEVICE)
     solver, graphs = compiled(ts.IHT(3))
     net, expected = solver.unroll(3, checkpoint=True), ts.IHT(3).unroll(3)(x, A)
     assert_near(net(x, A), expected, 1e-5)
@@ -99,7 +104,33 @@ def test_a_step_that_reads_its_index_is_still_right():
         def _step(self, problem, state, layer):
             return state._replace(sources=state.sources + (layer.index if layer.index % 2 else -1))
 
-    x, A = torch.randn(3, 10), torch.randn(10, 20)
+    x, A = torch.randn(3, 10).to(DEVICE), torch.randn(10, 20).to(DEVICE)
     assert_near(
         compiled(Counter(max_iter=7, tol=0))[0](x, A), Counter(max_iter=7, tol=0)(x, A), 1e-6
     )
+
+
+@pytest.mark.usefixtures("tf32")
+def test_a_compiled_step_runs_without_tf32_in_both_directions():
+    seen = []
+
+    def watching(graph, inputs):
+        return make_boxed_func(lambda *given: seen.append(rounds_products()) or graph(*given))
+
+    net, x = ts.IHT(3).unroll(2).to(DEVICE), torch.randn(3, 10).to(DEVICE)
+    net.compile(backend=aot_autograd(fw_compiler=watching))
+    net(x, torch.randn(10, 20).to(DEVICE)).sum().backward()
+    assert (seen, rounds_products()) == ([False] * 4, True)
+
+
+@pytest.mark.usefixtures("tf32")
+def test_a_whole_model_that_is_traced_with_tf32_warns_and_the_advice_works():
+    net, x, A = ts.IHT(3).unroll(1), torch.randn(3, 10), torch.randn(10, 20)
+    with pytest.warns(UserWarning, match="traced with TF32"):
+        torch.compile(net, fullgraph=True, backend="eager")(x, A)
+    net, graphs = compiled(net)
+    apart = torch.compiler.disable(net)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "a solver")
+        torch.compile(lambda x: apart(x.sin(), A).cos(), backend="eager")(x)
+    assert graphs.calls == 1

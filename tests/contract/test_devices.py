@@ -57,7 +57,7 @@ def synchronisations(solver, arguments):
 @every_iterative_case
 def test_fixed_and_unrolled_need_no_values_and_no_cpu_tensor(case):
     arguments = map_tensors(lambda a: a.to("meta"), draw(case, dtype=torch.float32))
-    assert case.build(max_iter=2, tol=0)(*arguments).is_meta
+    assert case.build(max_iter=2, tol=0).to("meta")(*arguments).is_meta
     net = unrolled(case, 2).to("meta")
     loss_of(net(*tracked(case, arguments))).backward()
     assert all(parameter.grad.is_meta for parameter in net.parameters())

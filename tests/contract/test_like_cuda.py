@@ -4,7 +4,15 @@ import pytest
 import torch
 
 import torchsep as ts
-from tests.contract.cases import assert_near, draw, every_case, loss_of, map_tensors, unrolled
+from tests.contract.cases import (
+    DEVICE,
+    assert_near,
+    draw,
+    every_case,
+    loss_of,
+    map_tensors,
+    unrolled,
+)
 from tests.contract.cuda import CONVOLUTION_SWITCH, LikeCuda, rounds
 from torchsep.core import devices
 from torchsep.linalg import kernels
@@ -49,7 +57,7 @@ def test_failed_factorisations_and_tf32_leave_gradients_finite(case):
 
 
 def test_lstsq_and_implicit_gradients_keep_their_digits():
-    A, x = torch.randn(30, 10), torch.randn(4, 30, requires_grad=True)
+    A, x = torch.randn(30, 10).to(DEVICE), torch.randn(4, 30).to(DEVICE).requires_grad_()
     solver = ts.ISTA(0.1, implicit=True)
 
     def results():
@@ -58,7 +66,7 @@ def test_lstsq_and_implicit_gradients_keep_their_digits():
     with LikeCuda():
         solution, gradient = results()
     assert_near(solution, results()[0], 1e-6)
-    assert_near(gradient, results()[1], 2e-3)  # the last product is the caller's own backward pass
+    assert_near(gradient, results()[1], 1e-5)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

@@ -11,6 +11,7 @@ import torchsep as ts
 from tests.contract.cases import (
     CASES,
     DEVICE,
+    REPEATABLE,
     assert_near,
     data_of,
     draw,
@@ -81,7 +82,7 @@ def test_copies_agree(case, tmp_path):
         pickle.loads(pickle.dumps(net)),
         ts.load(tmp_path / "net.safetensors"),
     ):
-        assert torch.equal(other(*arguments), net(*arguments))
+        assert_near(other(*arguments), net(*arguments), REPEATABLE)
 
 
 class Model(torch.nn.Module):

@@ -7,6 +7,7 @@ import pytest
 
 import torchsep as ts
 from benchmarks import image_problems, room_problems
+from tests.contract.cases import pretrained
 from train import general, grid, speech_panned, speech_room, unmix_spectra, vamp_clustered
 from train.rebuild import CARDS, CHECKPOINTS
 from train.scoring import Scorer, batches, classical
@@ -41,7 +42,7 @@ def test_a_checkpoint_matches_its_card(name):
         for word, value in re.findall(r"^\| (\w+)[^|]*\| (\S+) \|$", card, re.M)
         if value[-1].isdigit()
     }
-    net, test, score = ts.pretrained(name), batches(name, "test"), Scorer(name)
+    net, test, score = pretrained(name), batches(name, "test"), Scorer(name)
     assert (
         repr(net).split("schedule")[0]
         == repr(classical(name).unroll(net.max_iter)).split("schedule")[0]
@@ -63,7 +64,7 @@ def figures(name, label):
 @cache
 def speech_panned_and_default(blind):
     cases = speech_panned.problems()
-    return [speech_panned.score(s, cases, blind) for s in (ts.pretrained("speech-panned"), None)]
+    return [speech_panned.score(s, cases, blind) for s in (pretrained("speech-panned"), None)]
 
 
 @pytest.mark.parametrize("blind", [False, True])
@@ -80,7 +81,7 @@ def test_speech_panned_gains_6_db(blind, data_dir):
 
 @pytest.mark.parametrize("label", vamp_clustered.CLUSTERED | vamp_clustered.INDEPENDENT)
 def test_vamp_clustered_gains_6_db_on_runs_and_loses_under_1_without(label):
-    net, runs = ts.pretrained("vamp-clustered"), label in vamp_clustered.CLUSTERED
+    net, runs = pretrained("vamp-clustered"), label in vamp_clustered.CLUSTERED
     test = vamp_clustered.problems((vamp_clustered.CLUSTERED | vamp_clustered.INDEPENDENT)[label])
     measured, rival = (
         vamp_clustered.error(lambda batch, s=solver: batch.solve(s).value, test)
@@ -92,7 +93,7 @@ def test_vamp_clustered_gains_6_db_on_runs_and_loses_under_1_without(label):
 
 def test_speech_room_matches_its_card_and_beats_classical_iva(data_dir):
     rooms = list(room_problems.rooms(data_dir))
-    learned, plain = (speech_room.gains(s, rooms) for s in (ts.pretrained("speech-room"), ts.IVA()))
+    learned, plain = (speech_room.gains(s, rooms) for s in (pretrained("speech-room"), ts.IVA()))
     assert learned.mean() == pytest.approx(figures("speech-room", "Trained network")[0], abs=0.3)
     assert learned.mean() > plain.mean() + 1
     assert min(plain.min(), learned.min()) > 3
@@ -103,7 +104,7 @@ def test_speech_room_matches_its_card_and_beats_classical_iva(data_dir):
 )
 def test_image_general_matches_its_card_and_meets_its_target(problem, target, data_dir):
     measured = image_problems.score(
-        ts.pretrained("image-general"), image_problems.published(data_dir, problem)
+        pretrained("image-general"), image_problems.published(data_dir, problem)
     )
     column = image_problems.NAMES.index(problem)
     assert measured == pytest.approx(figures("image-general", "Trained network")[column], abs=0.03)
@@ -114,8 +115,7 @@ def test_image_general_matches_its_card_and_meets_its_target(problem, target, da
 def test_image_general_keeps_up_on_operators_that_it_never_saw(problem):
     problems = [image_problems.unseen()[problem]]
     learned, plain = (
-        image_problems.score(s, problems)
-        for s in (ts.pretrained("image-general"), ts.PlugAndPlay())
+        image_problems.score(s, problems) for s in (pretrained("image-general"), ts.PlugAndPlay())
     )
     assert learned > plain - 0.5
 
@@ -124,7 +124,7 @@ def test_image_general_keeps_up_on_operators_that_it_never_saw(problem):
 def test_unmix_spectra_gains_1_db_on_unseen_spectra(snr, data_dir):
     learned, exact = (
         unmix_spectra.score(solver, unmix_spectra.unseen_library(), 5, snr)
-        for solver in (ts.pretrained("unmix-spectra"), ts.NNLS(sum_to_one=True))
+        for solver in (pretrained("unmix-spectra"), ts.NNLS(sum_to_one=True))
     )
     column = unmix_spectra.SNRS.index(snr)
     assert learned == pytest.approx(figures("unmix-spectra", "Trained network")[column], abs=0.1)
@@ -137,18 +137,18 @@ def test_unmix_spectra_gains_1_db_on_unseen_spectra(snr, data_dir):
     ids=str,
 )
 def test_alista_general_meets_its_targets(setting, target):
-    assert general.error(ts.pretrained("alista-general"), general.problems(*setting)) <= target
+    assert general.error(pretrained("alista-general"), general.problems(*setting)) <= target
 
 
 @pytest.mark.parametrize("name", general.PROBLEMS)
 def test_a_general_network_is_never_much_worse_than_its_untrained_solver(name):
-    net, cells = ts.pretrained(name), list(grid.sparse_cells(grid.SIZES[:2]))
+    net, cells = pretrained(name), list(grid.sparse_cells(grid.SIZES[:2]))
     trained, plain = (grid.figures(s, cells) for s in (net, classical(name).unroll(net.max_iter)))
     assert max(trained[cell] - plain[cell] for cell in plain) <= 0.5
 
 
 def test_irls_general_keeps_up_with_irls_spiky_on_that_networks_own_problem():
     test = batches("irls-spiky", "test")
-    assert general.error(ts.pretrained("irls-general"), test) <= general.error(
-        ts.pretrained("irls-spiky"), test
+    assert general.error(pretrained("irls-general"), test) <= general.error(
+        pretrained("irls-spiky"), test
     )

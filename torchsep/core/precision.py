@@ -2,6 +2,7 @@
 
 import re
 import threading
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from torchsep.core.switches import SWITCHES
+from torchsep.core.switches import SWITCHES, rounds_products
 
 # The names of autograd's nodes whose backward pass multiplies matrices.
 _MULTIPLYING = re.compile("mm|Mm|Linalg|Solve|Convolution|Dist")
@@ -46,7 +47,10 @@ def full_precision(device: torch.device, network: bool = False) -> AbstractConte
 
     In a `network`, which has no tolerance to meet, `learned_layers` gives TF32 back.
     """
-    return without_autocast(device) if torch.compiler.is_compiling() else _exactly(device, network)
+    if not torch.compiler.is_compiling():
+        return _exactly(device, network)
+    _warn_if_traced_with_tf32()
+    return without_autocast(device)
 
 
 def learned_layers() -> AbstractContextManager[Any]:
@@ -116,6 +120,21 @@ def _as_the_user_set(scope: _Scope) -> Iterator[None]:
         SWITCHES.hold(1)
         _THREAD.scope = scope
         scope.learned.append(range(first, _next_node()))
+
+
+def _warn_if_traced_with_tf32() -> None:
+    if rounds_products():
+        warnings.warn(
+            "a solver is being traced with TF32 on, which it cannot switch off there, and which "
+            "can ruin its answer; use solver.compile() and torch.compiler.disable(solver), or "
+            'torch.set_float32_matmul_precision("highest")',
+            stacklevel=1,
+        )
+
+
+# What torch.compiler.assume_constant_result sets, without its second of imports: a trace calls the
+# function once instead of recording it.
+_warn_if_traced_with_tf32._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _next_node() -> int:

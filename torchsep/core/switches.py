@@ -18,18 +18,27 @@ class Switches:
     def hold(self, change: int) -> None:
         with self._lock:
             if change > 0 and not self._holders:
-                self.rough_products = _switch_off(self._undo.callback)
+                self.rough_products = rounds_products()
+                _switch_off(self._undo.callback)
             self._holders += change
             if not self._holders:
                 self._undo.close()
 
 
-def _switch_off(later: Callable[..., Any]) -> bool:
+def rounds_products() -> bool:
+    """Whether float32 matrices are multiplied at a lower precision, on a GPU or a CPU."""
+    backends: Any = torch.backends
+    if not hasattr(backends, "fp32_precision"):
+        return backends.cuda.matmul.allow_tf32
+    switches = backends.cuda.matmul, backends.mkldnn.matmul
+    return any(switch.fp32_precision not in ("none", "ieee") for switch in switches)
+
+
+def _switch_off(later: Callable[..., Any]) -> None:
     """Since torch 2.9 the switches are a tree, in which one that is not set follows its parent.
 
     Reading a switch does not tell whether it follows, and a convolution's first state cannot be set
     again. So they are switched off from the root down: one that is still on has its own setting.
-    Returns whether matrix products were rounded.
     """
     backends: Any = torch.backends
     tree = hasattr(backends, "fp32_precision")
@@ -39,10 +48,8 @@ def _switch_off(later: Callable[..., Any]) -> bool:
         products = backends.cuda.matmul.allow_tf32
         coarseness = torch.get_float32_matmul_precision()
 
-    leaves, rough = [], products
+    leaves = []
     if tree:
-        matmuls = backends.cuda.matmul, backends.mkldnn.matmul
-        rough = any(matmul.fp32_precision not in ("none", "ieee") for matmul in matmuls)
         for parent in (backends, backends.cudnn):
             if (setting := parent.fp32_precision) != "ieee":
                 parent.fp32_precision = "ieee"
@@ -62,7 +69,6 @@ def _switch_off(later: Callable[..., Any]) -> bool:
                 later(setattr, backends.cudnn, "allow_tf32", True)
     for leaf in leaves:
         leaf.fp32_precision = "ieee"
-    return rough
 
 
 def _allow_rough_products(coarseness: str) -> None:
