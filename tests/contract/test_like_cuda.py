@@ -14,8 +14,6 @@ from tests.contract.cases import (
     unrolled,
 )
 from tests.contract.cuda import CONVOLUTION_SWITCH, LikeCuda, rounds
-from torchsep.core import devices
-from torchsep.linalg import kernels
 
 pytestmark = pytest.mark.usefixtures("tf32")
 
@@ -67,30 +65,6 @@ def test_lstsq_and_implicit_gradients_keep_their_digits():
         solution, gradient = results()
     assert_near(solution, results()[0], 1e-6)
     assert_near(gradient, results()[1], 1e-5)
-
-
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-def test_qr_across_the_batch_is_a_qr(dtype):
-    matrices = torch.randn(6, 7, 4, dtype=dtype) * torch.tensor([1e-30, 1, 1e30, 1])
-    matrices[0, :, 1], matrices[1, :, 3], matrices[2, 0, 0] = 0, matrices[1, :, 1], 0
-    q, r = kernels.householder(matrices)
-    sizes = matrices.abs().amax((0, 1))
-    torch.testing.assert_close(q @ r / sizes, matrices / sizes)
-    torch.testing.assert_close(q.mH @ q, torch.eye(4, dtype=dtype).expand(6, 4, 4))
-    assert not r.tril(-1).any()
-    assert torch.autograd.gradcheck(
-        kernels.householder, torch.randn(2, 4, 3, dtype=dtype, requires_grad=True)
-    )
-
-
-def test_off_the_cpu_no_batch_goes_to_lapacks_qr(monkeypatch):
-    A, y = torch.randn(40, 30, 14).double(), torch.randn(40, 30).double()
-    expected = torch.linalg.lstsq(A, y[..., None]).solution[..., 0]
-    monkeypatch.setattr(devices, "is_host", lambda tensor: False)
-    monkeypatch.delattr(torch.linalg, "qr")
-    torch.testing.assert_close(ts.lstsq(A, y), expected)
-    solver = ts.LevenbergMarquardt(max_iter=12, tol=0)
-    torch.testing.assert_close(solver(lambda p, A, y: A @ p - y, 0 * expected, A, y), expected)
 
 
 def test_eigh_gets_a_large_batch_in_parts(monkeypatch):

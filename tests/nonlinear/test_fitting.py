@@ -201,3 +201,28 @@ def test_the_shortcut_is_tested_on_more_than_the_first_item():
     start = torch.tensor([[1.0, 2]]).double()
     plain = ts.LevenbergMarquardt(max_iter=30, tol=0)(residual, start, y, echo)
     torch.testing.assert_close(ts.LevenbergMarquardt()(residual, start, y, echo), plain)
+
+
+@pytest.mark.parametrize("as_terms", [False, True])
+def test_points_that_couple_only_near_the_answer_get_the_right_errors(as_terms):
+    t = torch.linspace(0, 3, 30).double()
+
+    def residual(p, y):
+        curve = p[0] * torch.exp(-p[1] * t) + p[2]
+        return curve + torch.relu(curve.mean() - 1) - y
+
+    # Only the last item's curve rises above the threshold.
+    truth = torch.tensor([[1, 1, 0.1]] * 39 + [[4, 1, 0.5]]).double()
+    y = torch.vmap(residual)(truth, torch.zeros(40)) + 0.02 * torch.randn(40, 30)
+    start = torch.tensor([[1, 1.2, 0]]).double()
+    given = (
+        (ts.Terms(residual, [[0, 1, 2]], y[:, None]), start) if as_terms else (residual, start, y)
+    )
+    fit = ts.LevenbergMarquardt().solve(*given)
+    assert fit.converged.all()
+    for item in (0, 39):
+        best, covariance = curve_fit(
+            lambda _, *p: residual(torch.tensor(p), 0).numpy(), t, y[item], truth[item]
+        )
+        np.testing.assert_allclose(fit.value[item], best, rtol=1e-5)
+        np.testing.assert_allclose(fit.standard_errors[item], np.diag(covariance) ** 0.5, 1e-4)

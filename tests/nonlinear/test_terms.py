@@ -9,8 +9,7 @@ from scipy.spatial.transform import Rotation
 import torchsep as ts
 from examples.graphs import Graph, city, read_g2o
 from examples.pose_graph import optimise, planar_edge
-from torchsep.core import devices
-from torchsep.linalg.sparse import cholesky, condensation, solvers
+from torchsep.nonlinear.terms import cholesky
 
 LM = ts.LevenbergMarquardt
 
@@ -41,15 +40,10 @@ class Drive:
         return (solver or LM()).solve(self.terms(), self.start, **{"fixed": self.fixed} | options)
 
 
-@pytest.fixture(params=["band", "condensed band", "qdldl", "conjugate gradients"])
+@pytest.fixture(params=["band", "qdldl"])
 def _every_linear_solver(request, monkeypatch):
-    if request.param == "condensed band":
-        monkeypatch.setattr(cholesky, "_WORTH_CONDENSING", 0)
-        monkeypatch.setattr(condensation, "_ENTRY_OPERATIONS", -1e9)
     if request.param == "qdldl":
         monkeypatch.setattr(cholesky, "_BAND_OPERATIONS", 0)
-    if request.param == "conjugate gradients":
-        monkeypatch.setattr(devices, "is_host", lambda tensor: False)
 
 
 every_linear_solver = pytest.mark.usefixtures("_every_linear_solver")
@@ -207,12 +201,15 @@ def test_a_column_whose_squares_are_out_of_range_is_fitted(unit):
     assert found.tolist() == pytest.approx([2, 3 / unit], rel=1e-7, abs=0)
 
 
-def test_many_parameters_stop_at_a_slight_fall_unless_told_otherwise():
-    graph = city(1700)[0]
-    default, further = optimise(graph), optimise(graph, tol=1e-9)
-    assert default.converged
-    assert default.iterations < further.iterations
-    assert float(default.cost) == pytest.approx(float(further.cost), rel=2e-8)
+@pytest.mark.parametrize("count", [4999, 5000])
+def test_a_weak_term_among_many_is_fitted(count):
+    gain, index = torch.ones(count).double(), torch.arange(count)[:, None]
+    gain[7] = 1e-4
+    y = 2 * gain[:, None] + torch.tensor([-0.1, 0.1]).double()
+    start = torch.full_like(gain, np.log(2)).index_fill(0, index[7], 3)
+    fit = LM().solve(ts.Terms(lambda p, g, y: g * p.exp() - y, index, gain, y), start)
+    assert fit.converged
+    assert (fit.value - np.log(2)).abs().max() < 0.01
 
 
 def test_a_detached_term_is_reported():
@@ -307,28 +304,3 @@ def test_the_restated_3d_graph_has_the_cost_of_the_given_one():
     errors = np.hstack([shift, (undo * facing[here].inv() * facing[there]).as_rotvec()])
     assert turns.any()
     assert 2 * float(fit.cost) == pytest.approx(np.square(errors[:, None] @ root.numpy()).sum())
-
-
-@pytest.mark.parametrize("held", [3, 0])
-def test_an_earlier_factor_saves_work_and_changes_no_answer(monkeypatch, held):
-    graph, factorised = city(600)[0], []
-    index = (3 * graph.edges[..., None] + torch.arange(3)).flatten(1)
-    terms = ts.Terms(planar_edge, index, graph.measured, weight=graph.information)
-    factorise = cholesky.SparseCholesky.factorise
-    monkeypatch.setattr(
-        cholesky.SparseCholesky, "factorise", lambda *a: factorised.append(factorise(*a))
-    )
-
-    def solve():
-        factorised.clear()
-        fixed = torch.arange(graph.poses.numel()) < held
-        fit = ts.LevenbergMarquardt().solve(terms, graph.poses.flatten(), fixed=fixed)
-        assert fit.converged
-        return fit, len(factorised)
-
-    quick, fewer = solve()
-    monkeypatch.setattr(solvers, "_REUSE_COLUMNS", torch.inf)
-    plain, more = solve()
-    assert fewer < more if held else fewer <= more
-    assert float(quick.cost) == pytest.approx(float(plain.cost), rel=1e-9)
-    assert (quick.value - plain.value).abs().max() < 1e-3

@@ -197,27 +197,22 @@ def retried(run: Run, status: Status, again: Callable[[Tensor], Run]) -> Run:
     return _replaced(run, failed, _detached(second) if hopeless else second)
 
 
-def with_failures(run: Run, failed: Tensor, value: Tensor | float = torch.nan) -> Run:
+def with_failures(run: Run, failed: Tensor) -> Run:
     """Report items as diverged, whose data were replaced to keep their NaN out of the gradients.
 
-    `failed` has the shape of the status. Those items get `value`, and NaN for their other outputs.
+    `failed` has the shape of the status. Those items get NaN for their outputs.
     """
 
-    def spoiled(output: Tensor, by: Tensor | float, dims: int) -> Tensor:
-        return torch.where(failed.reshape((*failed.shape, *[1] * (dims - failed.ndim))), by, output)
+    def spoiled(output: Tensor, dims: int) -> Tensor:
+        mask = failed.reshape((*failed.shape, *[1] * (dims - failed.ndim)))
+        return torch.where(mask, torch.nan, output)
 
-    first, *others = run.outputs
     return Run(
-        (spoiled(first, value, first.ndim), *(spoiled(o, torch.nan, o.ndim) for o in others)),
+        tuple(spoiled(output, output.ndim) for output in run.outputs),
         run.status.masked_fill(failed, Status.DIVERGED),
         run.iterations,
-        None if run.history is None else spoiled(run.history, value, first.ndim),
+        None if run.history is None else spoiled(run.history, run.outputs[0].ndim),
     )
-
-
-def cloned(run: Run) -> Run:
-    """Copies that autograd can use, of what was computed in inference mode."""
-    return tree_map(lambda part: None if part is None else part.clone(), run)
 
 
 def _detached(tree: Tree) -> Tree:

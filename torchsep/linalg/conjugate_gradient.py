@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsep.core import safe
+from torchsep.core.devices import everywhere
 from torchsep.core.tensors import epsilon
 
 Product = Callable[[Tensor], Tensor]
@@ -62,7 +63,7 @@ def conjugate_steps(
         images = products(direction)
         curvature = safe.inner(direction, images[0])
         still = (energy <= enough) | (curvature <= enough * epsilon(rhs))
-        if stop_early and (still | energy.isnan()).all():
+        if stop_early and everywhere(still | energy.isnan()):
             break
         length = torch.where(still, 0.0, energy / torch.where(still, 1.0, curvature))
         yield length * size, direction, images

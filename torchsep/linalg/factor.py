@@ -57,7 +57,7 @@ def solve_positive(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def solve_unguarded(matrix: Tensor, rhs: Tensor, least_pivot: float = 0.0) -> tuple[Tensor, Tensor]:
-    """As `solve_positive` for real data, in the fewest operations and without a gradient.
+    """As `solve_positive` for real data, in the fewest operations; a failure spoils gradients.
 
     A matrix counts as positive definite only if its pivots exceed `least_pivot`.
     """

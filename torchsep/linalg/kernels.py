@@ -4,9 +4,12 @@ import torch
 from torch import Tensor
 
 from torchsep.core import devices, safe
+from torchsep.core.tensors import epsilon
+from torchsep.linalg import factor
 
 # CUDA's eigensolver is reported to fail on batches of more than about 32,000 matrices.
 _EIGH_BATCH = 2**14
+_SHIFTED_PASSES = 3
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -21,35 +24,28 @@ def qr(matrices: Tensor, with_basis: bool = True) -> tuple[Tensor, Tensor]:
     """The reduced QR of tall `(batch, n, p)` matrices; `R` has a gradient only `with_basis`.
 
     CUDA is reported to factorise a batch one matrix at a time. So where there are more matrices
-    than columns, it goes one column at a time instead, across the whole batch.
+    than columns, it takes a few operations that each span the batch instead.
     """
     if devices.is_host(matrices) or len(matrices) <= matrices.shape[2]:
         return torch.linalg.qr(matrices, "reduced" if with_basis else "r")
-    return householder(matrices)
+    return cholesky_qr(matrices)
 
 
-def householder(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """As `qr`, by reflections that each span the batch."""
+def cholesky_qr(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """As `qr`, by repeated Cholesky factors of the Gram matrix, shifted so that they exist.
+
+    Each pass divides the condition number by about `eps^-1/2`. A column that depends exactly on
+    the earlier ones may get a short column of `Q`.
+    """
     rows, columns = matrices.shape[1:]
-    sizes = safe.rms(matrices.detach(), 1)
-    rest, mirrors, upper = matrices / sizes, [], []
-    for done in range(columns):
-        column = rest[..., 0]
-        head = column[:, :1]
-        phase = torch.where(head == 0, 1.0, head.sgn())
-        mirror = torch.cat([head + phase * safe.sqrt(safe.energy(column)), column[:, 1:]], 1)
-        mirrors.append(mirror * safe.sqrt(safe.divide(2.0, safe.energy(mirror))))
-        rest = _reflected(rest, mirrors[-1])
-        upper.append(torch.nn.functional.pad(rest[:, 0], (done, 0)))
-        rest = rest[:, 1:, 1:]
-    basis = torch.eye(rows, columns, dtype=matrices.dtype, device=matrices.device)
-    basis = basis.expand_as(matrices)
-    for done, mirror in reversed(list(enumerate(mirrors))):
-        basis = torch.cat([basis[:, :done], _reflected(basis[:, done:], mirror)], 1)
-    return basis, torch.stack(upper, 1) * sizes
-
-
-def _reflected(matrices: Tensor, mirror: Tensor) -> Tensor:
-    # Not a matrix product, which TF32 would round.
-    along = (mirror.conj()[..., None] * matrices).sum(1, keepdim=True)
-    return matrices - mirror[..., None] * along
+    sizes = safe.rms(matrices.detach(), 1) * rows**0.5
+    basis, eye = matrices / sizes, factor.identity(matrices)
+    upper, shift = eye * sizes, epsilon(matrices) * (4 * columns + rows**0.5) * eye
+    for _ in range(_SHIFTED_PASSES):
+        # Any triangular factor leads to the same QR, so these need no gradient.
+        seen = basis.detach()
+        root = torch.linalg.cholesky_ex(torch.baddbmm(shift, seen.mH, seen)).L.mH
+        basis = torch.linalg.solve_triangular(root, basis, upper=True, left=False)
+        upper = root @ upper
+    root = factor.try_cholesky(basis.mH @ basis + epsilon(matrices) * eye)[0].mH
+    return torch.linalg.solve_triangular(root, basis, upper=True, left=False), root @ upper

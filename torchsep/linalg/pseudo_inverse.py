@@ -71,7 +71,7 @@ def _by_svd(scaled: Tensor, norms: Tensor, level: float) -> Tensor:
     # That answer is shortest in the scaled units. The one shortest in the user's is its projection
     # on the matrix's row space, which QR finds accurately if the large rows come first.
     order = norms.mT.argsort(dim=1, descending=True)
-    basis = kernels.qr((vh.mH * norms.mT).take_along_dim(order, 1))[0] * kept[:, None]
+    basis = torch.linalg.qr((vh.mH * norms.mT).take_along_dim(order, 1))[0] * kept[:, None]
     basis = basis.take_along_dim(order.argsort(dim=1), 1)
     full_rank = kept.sum(1) == scaled.shape[2]
     return torch.where(full_rank[:, None, None], inverse, basis @ (basis.mH @ inverse))

@@ -1,23 +1,25 @@
-"""Turning the arguments of a least-squares call into a flat problem."""
+"""The arguments that every least-squares call has: its start, bounds and fixed parameters."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsep.core import checks
 from torchsep.core.batch import flatten_batch
-from torchsep.core.tensors import TensorLike, as_floating, as_tensor
-from torchsep.nonlinear.dense.arguments import Request, arrays_among, read_model, weighted
-from torchsep.nonlinear.dense.model import Function
+from torchsep.core.tensors import TensorLike, as_tensor
 from torchsep.nonlinear.problem import Problem
 
 Bounds = tuple[TensorLike | None, TensorLike | None]
 
 
 class Options(NamedTuple):
-    """What a call says of its parameters and its cost; the last two are as in `Request`."""
+    """What a call says of its parameters and its cost.
+
+    Attributes:
+        checked: Allows checks that read values.
+        forward_only: The reverse mode of `torch.func` cannot be used, as in a checkpointed step.
+    """
 
     bounds: Bounds | None
     fixed: TensorLike | None
@@ -34,33 +36,6 @@ class Call(NamedTuple):
     batch_shape: tuple[int, ...]
     precision: torch.dtype
     tracked: bool
-
-
-def read_call(
-    residual: Any,
-    start: TensorLike,
-    data: Sequence[Any],
-    weight: TensorLike | None,
-    jacobian: Function | None,
-    options: Options,
-) -> Call:
-    if not callable(residual) or not (jacobian is None or callable(jacobian)):
-        raise TypeError(
-            "residual, and jacobian if given, must be functions of (params, *data); "
-            "residual may also be a Terms, or a list of them"
-        )
-    arrays = arrays_among(data)
-    converted, precision = as_floating(start=start, **arrays)
-    floating = dict(zip(arrays, converted[1:], strict=True))
-    check_start(converted[0])
-    batch = _batch_shape(converted[0], floating)
-    params, lower, upper = read_start(converted[0], batch, options)
-    loss = (options.loss, options.loss_scale)
-    request = Request(residual, data, floating, batch, loss, options.checked, options.forward_only)
-    model, tracked = read_model(request, params, jacobian)
-    model, weight_tracked = weighted(model, request, params, weight)
-    problem = Problem(model, params, lower, upper, options.bounds is not None)
-    return Call(problem, batch, precision, tracked or weight_tracked)
 
 
 def check_start(start: Tensor) -> None:
@@ -91,20 +66,6 @@ def read_start(
         mask = _per_parameter("fixed", mask, batch, params.shape[1])
         lower, upper = (torch.where(mask, params, limit) for limit in (lower, upper))
     return params.clamp(lower, upper), lower, upper
-
-
-def _batch_shape(start: Tensor, data: dict[str, Tensor]) -> tuple[int, ...]:
-    shapes = {"start": start.shape[:-1]} | {n: t.shape[: start.ndim - 1] for n, t in data.items()}
-    if all(len(shape) == start.ndim - 1 for shape in shapes.values()):
-        try:
-            return checks.batch_shape(**shapes)
-        except ValueError:
-            pass  # the message below says more
-    listed = ", ".join(f"{name} has shape {tuple(t.shape)}" for name, t in data.items())
-    raise ValueError(
-        f"data must begin with start's batch dimensions {tuple(start.shape[:-1])}, but {listed}; "
-        "give what all items share leading dimensions of size 1, as in t[None]"
-    )
 
 
 def _read_bounds(

@@ -3,11 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsep.core.schedule import Layer
 from torchsep.core.tensors import epsilon
 from torchsep.nonlinear.line_search import LineSearchSolver
-from torchsep.nonlinear.problem import Problem
-from torchsep.nonlinear.state import State
+from torchsep.nonlinear.problem import Problem, State
 
 
 class GaussNewton(LineSearchSolver):
@@ -23,7 +21,7 @@ class GaussNewton(LineSearchSolver):
     `LevenbergMarquardt`.
     """
 
-    def _direction(self, problem: Problem, state: State, layer: Layer) -> Tensor:
+    def _direction(self, problem: Problem, state: State) -> Tensor:
         return gauss_newton_step(state)
 
 

@@ -3,10 +3,8 @@
 from torch import Tensor
 
 from torchsep.core import safe
-from torchsep.core.schedule import Layer
 from torchsep.nonlinear.line_search import LineSearchSolver
-from torchsep.nonlinear.problem import Problem
-from torchsep.nonlinear.state import State
+from torchsep.nonlinear.problem import Problem, State
 
 # Stopping short of the minimum along the line breaks the zigzag of steepest descent.
 _RELAXATION = 0.9
@@ -27,7 +25,7 @@ class GradientDescent(LineSearchSolver):
     `LevenbergMarquardt`.
     """
 
-    def _direction(self, problem: Problem, state: State, layer: Layer) -> Tensor:
+    def _direction(self, problem: Problem, state: State) -> Tensor:
         linear = state.linear
         gradient = linear.system.gradient()
         size = safe.rms(gradient.detach())

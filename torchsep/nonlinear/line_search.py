@@ -1,17 +1,21 @@
 """Solvers that choose a direction, and backtrack along it."""
 
+from abc import abstractmethod
+
 import torch
 from torch import Tensor
 
+from torchsep.core.batch import choose
 from torchsep.core.schedule import Knob, Layer, Positive
 from torchsep.nonlinear.base import LeastSquaresSolver
 from torchsep.nonlinear.losses import Loss
-from torchsep.nonlinear.problem import Problem
-from torchsep.nonlinear.state import Proposal, State
+from torchsep.nonlinear.problem import Problem, State
+from torchsep.nonlinear.progress import advanced, carried_on
 
 # Every step tries all of these, since stopping at the first success would need the host.
 _SHARES = (1.0, 0.5, 0.125)
-_RETREAT = 1 / 32
+# The next step starts from these multiples of a length that was taken, and of one that failed.
+_ADVANCE, _RETREAT = 4, 1 / 32
 _SUFFICIENT = 0.1
 
 
@@ -27,31 +31,33 @@ class LineSearchSolver(LeastSquaresSolver):
     ) -> None:
         super().__init__(loss, loss_scale, implicit, max_iter, tol)
 
-    def _direction(self, problem: Problem, state: State, layer: Layer) -> Tensor:
+    @abstractmethod
+    def _direction(self, problem: Problem, state: State) -> Tensor:
         """The full step, shape `(batch, p)`."""
-        raise NotImplementedError
 
     def _knobs(self, index: int) -> dict[str, Knob]:
         return {"step": Positive(1.0)}
 
-    def _propose(self, problem: Problem, state: State, layer: Layer) -> Proposal:
-        direction = layer["step"] * self._direction(problem, state, layer)
-        with torch.no_grad():
-            linear, rounding, length = state.linear, state.linear.cost_rounding(), 0 * state.control
-            for share in reversed(_SHARES):
-                trial = problem.feasible(state.params + share * state.control[:, None] * direction)
-                wanted = _SUFFICIENT * linear.predicted_fall(
-                    linear.scaled(trial - state.params)
-                ).clamp(min=0)
-                enough = linear.cost - problem.model.cost(trial, linear.unit) >= wanted - rounding
-                length = torch.where(enough, share * state.control, length)
-            taken = length > 0
-            control = torch.where(taken, 4 * length, self._after_failure(state.control))
-            length = torch.where(taken, length, _SHARES[-1] * state.control)
-        trial = problem.feasible(state.params + length[:, None] * direction)
-        with torch.no_grad():
-            unseen = linear.predicted_fall(linear.scaled(trial - state.params)) <= rounding
-        return Proposal(trial, taken, control.clamp(max=1), unseen)
+    def _step(self, problem: Problem, state: State, layer: Layer) -> State:
+        direction = layer["step"] * self._direction(problem, state)
+        length, found = _backtracked(problem, state, direction)
+        target = problem.feasible(state.params + length[:, None] * direction)
+        state, further = carried_on(problem, state, target)
+        trial = problem.tried(state, choose(found, further, state.params))
 
-    def _after_failure(self, control: Tensor) -> Tensor:
-        return _RETREAT * control
+        taken = found & ~trial.broken
+        control = torch.where(taken, _ADVANCE * length, _RETREAT * state.control).clamp(max=1)
+        predicted = state.linear.predicted_fall(target - state.params)
+        return advanced(problem, state, trial, taken, control, predicted)
+
+
+@torch.no_grad()
+def _backtracked(problem: Problem, state: State, direction: Tensor) -> tuple[Tensor, Tensor]:
+    """The longest length that meets Armijo's condition, or the shortest; and whether any did."""
+    linear, length = state.linear, torch.zeros_like(state.control)
+    for share in reversed(_SHARES):
+        point = problem.feasible(state.params + share * state.control[:, None] * direction)
+        wanted = _SUFFICIENT * linear.predicted_fall(point - state.params)
+        enough = linear.fall_to(problem.cost(point, linear.unit)) >= wanted
+        length = torch.where(enough, share * state.control, length)
+    return torch.where(length > 0, length, _SHARES[-1] * state.control), length > 0

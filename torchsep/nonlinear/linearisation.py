@@ -1,19 +1,28 @@
 """The linear model of the residuals at a point."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchsep.core import safe
-from torchsep.core.tensors import epsilon
-from torchsep.linalg import triangular
-from torchsep.linalg.reduced import Normal, Reduced, Triangle
-from torchsep.linalg.sparse.matrix import BlockMatrix
-from torchsep.linalg.sparse.solvers import Sparse
-from torchsep.nonlinear.dense.model import Model
-from torchsep.nonlinear.problem import Problem
-from torchsep.nonlinear.terms.model import TermsModel
+
+class System(Protocol):
+    """`|J d + r|` for columns of length 1 or 0. Steps are `(batch, p)`, and numbers `(batch,)`."""
+
+    def gradient(self) -> Tensor:
+        """`J^T r`."""
+
+    def reducible(self) -> Tensor:
+        """The length of the part of `r` that a step could remove."""
+
+    def curvature(self, step: Tensor) -> Tensor:
+        """`|J step|^2`."""
+
+    def solve(self, damping: Tensor | None = None) -> Tensor:
+        """The `d` that minimises `|J d + r|^2 + |damping * d|^2`."""
+
+    def for_errors(self, norms: Tensor) -> tuple[Tensor, ...]:
+        """What the covariance is computed from, for columns of these lengths."""
 
 
 class Linearisation(NamedTuple):
@@ -38,7 +47,14 @@ class Linearisation(NamedTuple):
     norms: Tensor
     gains: Tensor
     free: Tensor
-    system: Reduced
+    system: System
+
+    def is_finite(self) -> Tensor:
+        return self.cost + self.norms.amax(1) < torch.inf
+
+    def is_rounding(self) -> Tensor:
+        """Whether a step could remove nothing but rounding error."""
+        return self.system.reducible() <= 0.1 * self.rounding
 
     def cost_rounding(self) -> Tensor:
         return (self.rounding + self.rounding) * self.length.detach()
@@ -47,9 +63,14 @@ class Linearisation(NamedTuple):
         """The cost in another point's unit."""
         return self.cost * (self.unit / other.unit).square()
 
-    def predicted_fall(self, scaled_step: Tensor) -> Tensor:
-        slope = (self.system.gradient() * scaled_step).sum(1)
-        return torch.add(slope, self.system.curvature(scaled_step), alpha=0.5).neg()
+    def fall_to(self, cost: Tensor) -> Tensor:
+        """How much lower that cost is, with the benefit of the doubt that rounding leaves."""
+        return self.cost - cost + self.cost_rounding()
+
+    def predicted_fall(self, step: Tensor) -> Tensor:
+        scaled = self.scaled(step)
+        slope = (self.system.gradient() * scaled).sum(1)
+        return torch.add(slope, self.system.curvature(scaled), alpha=0.5).neg().clamp(min=0)
 
     def step(self, damping: Tensor | None = None) -> Tensor:
         """The `d` that minimises `|J d + r|^2 + |damping * norms * d|^2`."""
@@ -63,105 +84,5 @@ class Linearisation(NamedTuple):
         return step * self.free / self.gains.masked_fill(self.gains.logical_not(), torch.inf)
 
 
-def linearise(problem: Problem, params: Tensor, solved: bool = True) -> Linearisation:
-    """Unless `solved`, the undamped step is not needed."""
-    if isinstance(problem.model, TermsModel):
-        return _of_terms(problem, problem.model, params, solved)
-    return (_by_normal_equations if problem.quick else _by_qr)(problem, problem.model, params)
-
-
-def _free(problem: Problem, params: Tensor, gradient: Tensor) -> Tensor:
-    lower, upper = problem.lower, problem.upper
-    if lower is None or upper is None:
-        return torch.ones_like(params.detach())
-    held = (lower == upper).expand_as(params)
-    if problem.bounded:
-        held = held | (params <= lower) & (gradient > 0) | (params >= upper) & (gradient < 0)
-    return (~held).to(params.dtype)
-
-
-def _without_fixed(problem: Problem, jacobian: Tensor) -> Tensor:
-    held = problem.held()
-    return jacobian if held is None else torch.where(held.T[..., None], 0.0, jacobian)
-
-
-def _gains(norms: Tensor, unit: Tensor) -> Tensor:
+def gains_of(norms: Tensor, unit: Tensor) -> Tensor:
     return (norms / unit.unsqueeze(1)).clamp(max=torch.finfo(norms.dtype).max)
-
-
-def _rounding(params: Tensor, gains: Tensor, length: Tensor) -> Tensor:
-    return (gains * params.abs()).sum(1).add_(length).detach().mul_(epsilon(length))
-
-
-def _by_qr(problem: Problem, model: Model, params: Tensor) -> Linearisation:
-    unit, cost, jacobian, residuals = model.linearise(params)
-    columns = torch.cat([_without_fixed(problem, jacobian), residuals[None]])
-    # The squares of a small column would vanish, and its parameter would never move.
-    peaks = safe.power_of_two(columns.detach().abs().amax(2, keepdim=True))
-    columns = columns / peaks
-    norms = torch.linalg.vector_norm(columns, dim=2, keepdim=True)
-    columns, norms = columns / torch.where(norms > 0, norms, 1.0), norms * peaks
-    free = torch.ones_like(params.detach())
-    if problem.lower is not None:
-        free = _free(problem, params, (columns[:-1].detach() * columns[-1].detach()).sum(2).T)
-        columns = columns * torch.nn.functional.pad(free, (0, 1), value=1).T[..., None]
-    triangle = triangular.triangulate(columns)
-    triangle = torch.cat([triangle[:-1], triangle[-1:] * norms[-1].T]).permute(2, 0, 1)
-    length, norms = norms[-1, :, 0], norms[:-1, :, 0].T
-    gains = _gains(norms, unit)
-    rounding = _rounding(params, gains, length)
-    return Linearisation(unit, cost, length, rounding, norms, gains, free, Triangle(triangle))
-
-
-def _by_normal_equations(problem: Problem, model: Model, params: Tensor) -> Linearisation:
-    """Its solution is NaN unless the columns are independent, and their squares well in range."""
-    unit = cost = None
-    if model.loss == "linear":
-        jacobian, residuals = model.derivatives(params)
-    else:
-        unit, cost, jacobian, residuals = model.linearise(params)
-    rows = _without_fixed(problem, jacobian).transpose(0, 1)
-    gram, slope = torch.bmm(rows, rows.mT), torch.bmm(rows, residuals.unsqueeze(2)).squeeze(2)
-    norms, length = gram.diagonal(0, 1, 2).sqrt(), torch.linalg.vector_norm(residuals, dim=1)
-    divisors = torch.threshold(norms, torch.finfo(norms.dtype).tiny ** 0.25, 0)
-    free = _free(problem, params, slope)
-    if problem.lower is not None:
-        divisors = divisors.masked_fill(free == 0, torch.inf)
-    gram = gram.div_(divisors.unsqueeze(1)).div_(divisors.unsqueeze(2))
-    if problem.lower is not None:
-        gram += torch.diag_embed(1 - free)
-    gains = norms if unit is None else _gains(norms, unit)
-    if unit is None or cost is None:
-        unit, cost = torch.ones_like(length), (length * length).mul_(0.5)
-    system = Normal.of(gram, slope / divisors, length)
-    return Linearisation(
-        unit, cost, length, _rounding(params, gains, length), norms, gains, free, system
-    )
-
-
-def _column_norms(problem: Problem, jacobian: BlockMatrix) -> Tensor:
-    """Without the guard against overflow and underflow, where a look shows that none is needed."""
-    if problem.alone:
-        energies, held = jacobian.column_energies(), problem.held()
-        in_range = (energies > torch.finfo(energies.dtype).tiny ** 0.5) & energies.isfinite()
-        if (in_range if held is None else in_range | held).all():
-            return energies.sqrt()
-    return jacobian.column_norms()
-
-
-def _of_terms(problem: Problem, model: TermsModel, params: Tensor, solved: bool) -> Linearisation:
-    unit, cost, jacobian, residuals = model.linearise(params, problem.held())
-    norms, solver = _column_norms(problem, jacobian), model.solver
-    slope = jacobian.to(solver.dtype).adjoint(r.to(solver.dtype) for r in residuals).to(params)
-    free, gains = _free(problem, params, slope), _gains(norms, unit)
-    factors = free * (norms > 0) / torch.where(norms > 0, norms, 1.0)
-    slope, absent = slope * factors, (factors == 0).to(solver.dtype)
-    system = Sparse(jacobian.scaled(factors).to(solver.dtype), absent, slope, -slope, solver)
-    if solver.exact and solved:
-        system = system._replace(newton=system.solution(0.0))
-    length = safe.sqrt(safe.energy(torch.cat([part.flatten(1) for part in residuals], 1)))[:, 0]
-    # Each residual reads a few parameters, so their roundings add up as independent errors do.
-    # The start's share lets a fit end whose exact answer is zero.
-    sizes = gains * torch.add(params.abs(), problem.start.abs(), alpha=epsilon(unit))
-    rounding = epsilon(unit) * (2 * sizes.norm(dim=1) + length).detach()
-    return Linearisation(unit, cost, length, rounding, norms, gains, free, system)

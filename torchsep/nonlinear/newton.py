@@ -4,17 +4,12 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from torch.func import grad
 
-from torchsep.core.schedule import Layer
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
-from torchsep.nonlinear.dense.jacobians import directional
 from torchsep.nonlinear.gauss_newton import gauss_newton_step
 from torchsep.nonlinear.line_search import LineSearchSolver
-from torchsep.nonlinear.problem import Problem
-from torchsep.nonlinear.state import State
-from torchsep.nonlinear.terms.model import TermsModel
+from torchsep.nonlinear.problem import Problem, State
 
 
 class Newton(LineSearchSolver):
@@ -47,20 +42,12 @@ class Newton(LineSearchSolver):
             )
         return super().unroll(layers, adaptive=adaptive)
 
-    def _start(self, problem: Problem) -> State:
-        if isinstance(problem.model, TermsModel):
-            raise TypeError("Newton's Hessian is dense; give Terms to LevenbergMarquardt instead")
-        return super()._start(problem)
-
-    def _direction(self, problem: Problem, state: State, layer: Layer) -> Tensor:
-        if problem.model.by_differences:
+    def _direction(self, problem: Problem, state: State) -> Tensor:
+        if problem.by_differences:
             return gauss_newton_step(state)
         linear, eye = state.linear, factor.identity(state.params)
-        gradient_at = grad(lambda params: problem.model.cost(params, linear.unit).sum())
         scales = linear.unscaled(torch.ones_like(linear.free))
-        columns = directional(gradient_at, state.params, eye[:, None] * scales)[0]
-        hessian = (columns * scales).permute(1, 2, 0) + eye * (scales == 0)[:, None]
-        hessian = 0.5 * (hessian + hessian.mT)
+        hessian = problem.hessian(state.params, linear.unit, scales) + eye * (scales == 0)[:, None]
         definite = factor.try_cholesky(hessian.detach() - 8 * len(eye) * epsilon(eye) * eye)[1]
         definite = definite & hessian.detach().sum((1, 2)).isfinite()
         step = factor.solve_positive(

@@ -1,6 +1,7 @@
 """What a least-squares solver returns."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -8,10 +9,27 @@ from torch import Tensor
 from torchsep.core.precision import full_precision
 from torchsep.core.solution import Solution
 from torchsep.core.tensors import TensorLike, as_tensor
-from torchsep.nonlinear.errors import DenseErrors, SparseErrors
 
-# The most parameters of `Terms` whose whole covariance is given without being asked for by index.
-_LARGEST_COVARIANCE = 4096
+
+class Inverse(NamedTuple):
+    """`entries` belong to a Jacobian whose columns have been divided by `norms (batch, chosen)`.
+
+    Attributes:
+        entries: Shape `(batch, chosen, chosen)`, or only the diagonal `(batch, chosen)`.
+        unknown: Which of the parameters the data do not determine.
+    """
+
+    entries: Tensor
+    norms: Tensor
+    unknown: Tensor
+
+
+class Errors(Protocol):
+    def inverse(self, chosen: Tensor, whole: bool) -> Inverse:
+        """The chosen rows and columns of `inv(J^T J)`, or unless `whole` their diagonal."""
+
+    def everything(self) -> Tensor:
+        """The index of all parameters, if their covariance is not too large to give unasked."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +48,19 @@ class LeastSquaresSolution(Solution):
     """
 
     cost: Tensor
-    _errors: DenseErrors | SparseErrors = field(repr=False)
+    _errors: Errors = field(repr=False)
     _deviation: Tensor = field(repr=False)  # of a weighted residual
     _fitted: Tensor = field(repr=False)  # 0 for a parameter that is held, and 1 otherwise
 
     @property
     def absolute_covariance(self) -> Tensor:
         """`inv(J^H weight J)`, for weights that are true inverse variances; `(..., p, p)`."""
-        return self.covariance_of(self._all_of_a_few(), absolute=True)
+        return self.covariance_of(self._errors.everything(), absolute=True)
 
     @property
     def covariance(self) -> Tensor:
         """The same, with the noise level estimated from the residuals, as `curve_fit` has it."""
-        return self.covariance_of(self._all_of_a_few())
+        return self.covariance_of(self._errors.everything())
 
     @property
     def standard_errors(self) -> Tensor:
@@ -64,15 +82,6 @@ class LeastSquaresSolution(Solution):
         entries, scales, unknown, boundless = self._inverse(index, absolute, whole=True)
         infinite = torch.diag_embed(unknown) | boundless[..., None] & boundless[..., None, :]
         return (entries * scales[..., None] * scales[..., None, :]).masked_fill(infinite, torch.inf)
-
-    def _all_of_a_few(self) -> Tensor:
-        order = self.value.shape[-1]
-        if isinstance(self._errors, SparseErrors) and order > _LARGEST_COVARIANCE:
-            raise ValueError(
-                f"the covariance of all {order} parameters would be a huge dense matrix; choose "
-                "some with covariance_of(index) or standard_errors_of(index)"
-            )
-        return torch.arange(order)
 
     def _inverse(self, index: TensorLike, absolute: bool, whole: bool) -> tuple[Tensor, ...]:
         """The entries, their factors, and the parameters of infinite variance for two reasons."""

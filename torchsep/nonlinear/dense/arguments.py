@@ -1,4 +1,4 @@
-"""Turning a residual function, its data and its weights into a `Model`."""
+"""Turning a residual function, its data and its weights into a problem."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,11 +10,12 @@ from torch import Tensor
 from torchsep.core import checks
 from torchsep.core.batch import choose, flatten_batch, take
 from torchsep.core.devices import may_have_gradient
-from torchsep.core.tensors import TensorLike, as_tensor
+from torchsep.core.tensors import TensorLike, as_floating, as_tensor
 from torchsep.linalg.weights import read_weights
+from torchsep.nonlinear.arguments import Call, Options, check_start, read_start
 from torchsep.nonlinear.dense import jacobians
-from torchsep.nonlinear.dense.differences import repaired
 from torchsep.nonlinear.dense.model import Constant, Function, Model
+from torchsep.nonlinear.dense.problem import DenseProblem
 
 
 class Request(NamedTuple):
@@ -23,17 +24,40 @@ class Request(NamedTuple):
     Attributes:
         floating: Those of the data that are arrays, by name, in the call's dtype and on its device.
         batch: The dimensions that they begin with, or broadcast to.
-        checked: Allows checks that read values.
-        forward_only: The reverse mode of `torch.func` cannot be used, as in a checkpointed step.
     """
 
     residual: Function
     data: Sequence[Any]
     floating: dict[str, Tensor]
     batch: tuple[int, ...]
-    loss: tuple[str, float]
-    checked: bool
-    forward_only: bool
+    options: Options
+
+
+def read_dense(
+    residual: Any,
+    start: TensorLike,
+    data: Sequence[Any],
+    weight: TensorLike | None,
+    jacobian: Function | None,
+    options: Options,
+) -> Call:
+    if not callable(residual) or not (jacobian is None or callable(jacobian)):
+        raise TypeError(
+            "residual, and jacobian if given, must be functions of (params, *data); "
+            "residual may also be a Terms, or a list of them"
+        )
+    arrays = arrays_among(data)
+    converted, precision = as_floating(start=start, **arrays)
+    floating = dict(zip(arrays, converted[1:], strict=True))
+    check_start(converted[0])
+    batch = _batch_shape(converted[0], floating)
+    params, lower, upper = read_start(converted[0], batch, options)
+    request = Request(residual, data, floating, batch, options)
+    model, tracked = read_model(request, params, jacobian)
+    model, weight_tracked = weighted(model, request, params, weight)
+    bounded, normal = options.bounds is not None, options.checked and params.shape[1] <= model.size
+    problem = DenseProblem(params, lower, upper, bounded, options.checked, model, normal)
+    return Call(problem, batch, precision, tracked or weight_tracked)
 
 
 def arrays_among(data: Sequence[Any]) -> dict[str, Any]:
@@ -49,12 +73,12 @@ def is_array(part: Any) -> bool:
 
 def read_model(request: Request, params: Tensor, jacobian: Function | None) -> tuple[Model, bool]:
     """The model without weights, and whether a gradient may reach its residuals."""
-    batch, floating = request.batch, list(request.floating.values())
+    batch, floating, options = request.batch, list(request.floating.values()), request.options
 
     def model_of(tensors: list[Tensor]) -> Model:
         flat = (flatten_batch(part, batch, part.ndim - len(batch)) for part in tensors)
         parts = [next(flat) if is_array(part) else Constant(part) for part in request.data]
-        return Model(request.residual, tuple(parts), *request.loss)
+        return Model(request.residual, tuple(parts), options.loss, options.loss_scale)
 
     # Integers serve as measurements unless the function needs them as they are, to index with.
     model = model_of(floating)
@@ -68,32 +92,43 @@ def read_model(request: Request, params: Tensor, jacobian: Function | None) -> t
 
     values = _sample(model, params)
     model = model._replace(shape=tuple(values.shape[1:]), is_complex=values.is_complex())
-    tracked = not request.checked or may_have_gradient(values)
-    linearised = jacobians.choose(model, params, jacobian, request.checked, request.forward_only)
+    way = jacobians.choose(model, params, jacobian, options.checked, options.forward_only)
     # The classical way pays for differences only once it has met a NaN; the fixed way cannot look.
-    return model._replace(
-        linearised=linearised if request.checked else repaired(linearised)
-    ), tracked
+    model = model._replace(linearised=way, repairs=not options.checked)
+    return model, not options.checked or may_have_gradient(values)
 
 
 def weighted(
     model: Model, request: Request, params: Tensor, weight: TensorLike | None
 ) -> tuple[Model, bool]:
     """The model with its weights, and whether they may have a gradient. It also checks the data."""
+    checked = request.options.checked
     if weight is not None:
         matrix = as_tensor("weight", weight).to(params.device)
         if matrix.is_complex() and not model.is_complex:
             raise TypeError("weight is complex, but the residuals are real")
         matrix = matrix.to(params.dtype.to_complex() if matrix.is_complex() else params.dtype)
-        model = model._replace(
-            weights=read_weights(matrix, request.batch, model.shape, request.checked)
-        )
+        model = model._replace(weights=read_weights(matrix, request.batch, model.shape, checked))
     arrays = request.floating.values()
-    if not request.checked or not all(tensor.detach().sum().isfinite() for tensor in arrays):
+    if not checked or not all(tensor.detach().sum().isfinite() for tensor in arrays):
         model = model if weight is None else _without_masked_gaps(model, params)
-        if request.checked:
+        if checked:
             _blame_data(model, params, request.floating)
     return model, weight is not None and may_have_gradient(matrix)
+
+
+def _batch_shape(start: Tensor, data: dict[str, Tensor]) -> tuple[int, ...]:
+    shapes = {"start": start.shape[:-1]} | {n: t.shape[: start.ndim - 1] for n, t in data.items()}
+    if all(len(shape) == start.ndim - 1 for shape in shapes.values()):
+        try:
+            return checks.batch_shape(**shapes)
+        except ValueError:
+            pass  # the message below says more
+    listed = ", ".join(f"{name} has shape {tuple(t.shape)}" for name, t in data.items())
+    raise ValueError(
+        f"data must begin with start's batch dimensions {tuple(start.shape[:-1])}, but {listed}; "
+        "give what all items share leading dimensions of size 1, as in t[None]"
+    )
 
 
 def _works(model: Model, params: Tensor) -> bool:
@@ -116,7 +151,7 @@ def _sample(model: Model, params: Tensor) -> Tensor:
 
     first = take(model, slice(1))
     try:
-        return first.batched(checked_residual, params[:1])
+        return first.mapped(checked_residual, params[:1])
     except (RuntimeError, IndexError) as error:
         shapes = [
             tuple(part.shape[1:]) for part in (params, *first.data) if isinstance(part, Tensor)

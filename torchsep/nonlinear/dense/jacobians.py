@@ -12,7 +12,8 @@ from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
 from torchsep.nonlinear.dense.model import Function, Linearised, Model
 
-_TESTED_ITEMS = 256
+# So many items are tested before the steps; all are at their answers.
+_TESTED_ITEMS = 32
 
 
 def directional(
@@ -42,6 +43,11 @@ def reverse_mode(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
     return rows.permute(2, 1, 0), values
 
 
+def by_shape(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
+    """The mode that takes fewer passes."""
+    return (forward_mode if params.shape[1] <= model.size else reverse_mode)(model, params)
+
+
 def pointwise(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
     """For a curve fit, several times faster than either mode; see `is_pointwise`.
 
@@ -49,48 +55,55 @@ def pointwise(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
     """
     tracked, shape = torch.is_grad_enabled(), model.shape
     with torch.inference_mode(False), torch.enable_grad():
-        entries = params.T.clone(memory_format=torch.contiguous_format)
-        if entries.shape[1] == 1:  # vmap would take as long as the residual itself
-            copies = entries.view(-1, *[1] * len(shape)).expand(-1, *shape).unbind()
-            values = model.residual(
-                tuple(copy.requires_grad_() for copy in copies), *model.first_data()
-            )
-        else:
-            copies = entries.view(*entries.shape, *[1] * len(shape)).expand(-1, -1, *shape).unbind()
-            values = model.batched(model.residual, tuple(copy.requires_grad_() for copy in copies))
-        columns = torch.autograd.grad(values.sum(), copies, create_graph=tracked)
-    return torch.stack(columns), values if tracked else values.detach()
+        copies = params.clone().view(*params.shape, *[1] * len(shape)).expand(-1, -1, *shape)
+        values = model.batched(
+            lambda own, *data: model.residual(own.unbind(), *data), copies.requires_grad_()
+        )
+        (columns,) = torch.autograd.grad(values.sum(), copies, create_graph=tracked)
+    return columns.transpose(0, 1), values if tracked else values.detach()
 
 
 def is_pointwise(model: Model, params: Tensor) -> bool:
-    """Whether `pointwise` is right for these items, at a point where no term vanishes by chance.
-
-    Its Jacobian must give the gradient of an irregular sum of the residuals.
-    """
-    params, count = params.detach(), len(params)
+    """Whether `pointwise` is right for these items, at a point where no term vanishes by chance."""
+    params = params.detach()
     params = torch.addcmul(params, _irregular(params[0]), params + params.logical_not(), value=0.01)
     try:
-        with torch.no_grad():
-            jacobian, values = pointwise(model, params)
-        with torch.inference_mode(False), torch.enable_grad():
-            leaf = params.clone().requires_grad_()
-            if count == 1:
-                true = model.residual(leaf[0], *model.first_data())
-            else:
-                true = model.batched(model.residual, leaf)
-            if values.shape != true.shape:
-                return False
-            true = true.reshape(count, -1)
-            weights = _irregular(true.detach()[0])
-            (gradient,) = torch.autograd.grad((true * weights).sum(), leaf)
+        excess, values, true = _against_autograd(model, params)
     except Exception:  # whatever a function raises that needs its parameters as one tensor
         return False
-    true, terms = true.detach(), jacobian.reshape(-1, *true.shape) * weights
-    level = 64 * epsilon(values)
-    excess = (terms.sum(2) - gradient.T).abs_().sub_(terms.abs_().sum(2), alpha=level)
-    differs = (values.reshape(count, -1) - true).abs_().amax(1) > level * true.abs().amax(1)
+    differs = (values - true).abs().amax(1) > 64 * epsilon(values) * true.abs().amax(1)
     # An item with NaN proves nothing, so every column must be borne out by another.
-    return bool((excess < 0).any(1).all() and not ((excess > 0) | differs).any())
+    return bool((excess < 0).any(0).all() and not ((excess > 0).any() | differs.any()))
+
+
+def shortcut_errors(model: Model, params: Tensor) -> Tensor:
+    """1 for each column that `pointwise` gives wrong here: points may couple in places only."""
+    if model.linearised is not pointwise:
+        return torch.zeros_like(params)
+    return (_against_autograd(model, params.detach())[0] > 0).to(params.dtype)
+
+
+def without_shortcut(model: Model) -> Model:
+    return model._replace(linearised=by_shape) if model.linearised is pointwise else model
+
+
+def _against_autograd(model: Model, params: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """By how much more than rounding `pointwise` misses the gradient of an irregular sum.
+
+    Returns:
+        That excess `(batch, p)`, the flat residuals of `pointwise`, and the true ones.
+    """
+    with torch.no_grad():
+        jacobian, values = pointwise(model, params)
+    with torch.inference_mode(False), torch.enable_grad():
+        leaf = params.clone().requires_grad_()
+        true = model.batched(model.residual, leaf).reshape(len(leaf), -1)
+        weights = _irregular(true.detach()[0])
+        (gradient,) = torch.autograd.grad(true, leaf, weights.expand_as(true))
+    jacobian = jacobian.transpose(0, 1).reshape(*params.shape, -1)
+    rounding = epsilon(true) ** 0.75 * true.shape[1] ** 0.5 * jacobian.norm(dim=2)
+    excess = (jacobian @ weights - gradient).abs() - rounding
+    return excess, values.reshape(true.shape), true.detach()
 
 
 def _irregular(like: Tensor) -> Tensor:
@@ -107,9 +120,7 @@ def choose(
     if model.is_complex or forward_only or torch.compiler.is_exporting():
         return forward_mode
     some = slice(None, None, -(-len(params) // _TESTED_ITEMS))
-    if checked and is_pointwise(take(model, some), params[some]):
-        return pointwise
-    return forward_mode if params.shape[1] <= model.size else reverse_mode
+    return pointwise if checked and is_pointwise(take(model, some), params[some]) else by_shape
 
 
 def supplied(jacobian: Function) -> Linearised:

@@ -2,22 +2,35 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from torch import Tensor
 
 from torchsep.core import checks
-from torchsep.core.devices import has_values, is_host
+from torchsep.core.devices import has_values
 from torchsep.core.tensors import TensorLike, as_floating, as_tensor
-from torchsep.linalg.sparse.matrix import Pattern
-from torchsep.linalg.sparse.solvers import solver_for
 from torchsep.nonlinear.arguments import Call, Options, check_start, read_start
 from torchsep.nonlinear.dense.arguments import Request, arrays_among, read_model, weighted
-from torchsep.nonlinear.problem import Problem
-from torchsep.nonlinear.terms.model import Kind, TermsModel
+from torchsep.nonlinear.terms.host import HostSolver
+from torchsep.nonlinear.terms.matrix import Pattern
+from torchsep.nonlinear.terms.problem import Kind, TermsProblem
 from torchsep.nonlinear.terms.terms import Terms
 
 
-def read_terms(given: Terms | Sequence[Terms], start: TensorLike, options: Options) -> Call:
+def are_terms(residual: Any) -> bool:
+    return isinstance(residual, Terms | Sequence) and not isinstance(residual, str)
+
+
+def read_terms(
+    given: Any,
+    start: TensorLike,
+    loose: Sequence[Any],
+    weight: Any,
+    jacobian: Any,
+    options: Options,
+) -> Call:
+    if loose or weight is not None or jacobian is not None:
+        raise TypeError("Terms hold their own data and weight, and take no jacobian")
     listed = [given] if isinstance(given, Terms) else given
     if not all(isinstance(terms, Terms) for terms in listed):
         raise TypeError("a list in place of residual must hold Terms and nothing else")
@@ -41,30 +54,24 @@ def read_terms(given: Terms | Sequence[Terms], start: TensorLike, options: Optio
     for label, terms in kinds.items():
         indices.append(terms.index.to(params.device))
         # An index on the host can be read without waiting for any device.
-        if options.checked or (is_host(terms.index) and has_values(terms.index)):
+        if options.checked or (terms.index.is_cpu and has_values(terms.index)):
             _check_range(label, terms.index, params.shape[1])
     pattern, models, tracked = Pattern(indices, params.shape[1]), [], False
     for (label, terms), read in zip(kinds.items(), pattern.gather(params), strict=True):
-        floating = {name: tensor for (own, name), tensor in data.items() if own == label}
-        loss = (terms.loss or options.loss, terms.loss_scale or options.loss_scale)
-        count, read = len(terms.index), read.flatten(0, 1)
-        request = Request(
-            terms.residual,
-            terms.data,
-            floating,
-            (*batch, count),
-            loss,
-            options.checked,
-            options.forward_only,
+        floating = {name: tensor for (kind, name), tensor in data.items() if kind == label}
+        own = options._replace(
+            loss=terms.loss or options.loss, loss_scale=terms.loss_scale or options.loss_scale
         )
+        count, read = len(terms.index), read.flatten(0, 1)
+        request = Request(terms.residual, terms.data, floating, (*batch, count), own)
         with _naming(label):
             model, residuals_tracked = read_model(request, read, None)
             weight = _read_weight(terms, batch, model.size)
             model, weight_tracked = weighted(model, request, read, weight)
         models.append(Kind(model, count, len(params)))
         tracked = tracked or residuals_tracked or weight_tracked
-    whole = TermsModel(tuple(models), pattern, solver_for(pattern, params, options.checked))
-    problem = Problem(whole, params, lower, upper, options.bounds is not None)
+    shared = params, lower, upper, options.bounds is not None, options.checked
+    problem = TermsProblem(*shared, tuple(models), pattern, HostSolver(pattern, params.dtype))
     return Call(problem, batch, precision, tracked)
 
 

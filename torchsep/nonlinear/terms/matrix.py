@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsep.core import safe
+from torchsep.linalg.conjugate_gradient import Product
 
 
 class Pattern:
@@ -50,6 +51,10 @@ class BlockMatrix(NamedTuple):
         pairs = zip(self.pattern.gather(x), self.blocks, strict=True)
         return [(read[:, :, None] @ block)[:, :, 0] for read, block in pairs]
 
+    def flat_product(self, x: Tensor) -> Tensor:
+        """All those rows together, `(batch, rows)`."""
+        return torch.cat([rows.flatten(1) for rows in self.apply(x)], 1)
+
     def adjoint(self, rows: Iterable[Tensor]) -> Tensor:
         pairs = zip(self.blocks, rows, strict=True)
         return self.pattern.totals([(block @ part[..., None])[..., 0] for block, part in pairs])
@@ -63,14 +68,13 @@ class BlockMatrix(NamedTuple):
         pairs = zip(self.blocks, self.pattern.gather(factors), strict=True)
         return self._replace(blocks=tuple(block * each[..., None] for block, each in pairs))
 
-    def column_energies(self) -> Tensor:
-        return self.pattern.totals([safe.energy(block)[..., 0] for block in self.blocks])
-
     def column_norms(self) -> Tensor:
         # The squares of a small column would vanish, and its parameter would never move.
         peak = self.pattern.peaks([block.detach().abs().amax(3) for block in self.blocks])
         peak = safe.power_of_two(peak)
-        return peak * safe.sqrt(self.scaled(1 / peak).column_energies())
+        energies = [safe.energy(block)[..., 0] for block in self.scaled(1 / peak).blocks]
+        return peak * safe.sqrt(self.pattern.totals(energies))
 
-    def to(self, dtype: torch.dtype) -> "BlockMatrix":
-        return self._replace(blocks=tuple(block.to(dtype) for block in self.blocks))
+    def normal(self, diagonal: Tensor) -> Product:
+        """The product with `J^T J + diag(diagonal)`, which keeps digits that forming it loses."""
+        return lambda x: torch.addcmul(self.adjoint(self.apply(x)), diagonal, x)

@@ -4,17 +4,10 @@ import pytest
 import torch
 from torch.autograd.functional import jacobian
 
-from torchsep.linalg.sparse import cholesky, condensation
-from torchsep.linalg.sparse.matrix import BlockMatrix, Pattern
+from torchsep.nonlinear.terms import cholesky
+from torchsep.nonlinear.terms.matrix import BlockMatrix, Pattern
 
-SETTINGS = {
-    "Band": [(cholesky, "_WORTH_CONDENSING", torch.inf)],
-    "CondensedBand": [
-        (cholesky, "_WORTH_CONDENSING", 0),
-        (condensation, "_ENTRY_OPERATIONS", -1e9),
-    ],
-    "_General": [(cholesky, "_BAND_OPERATIONS", 0)],
-}
+BAND_OPERATIONS = {"Band": torch.inf, "_General": 0}
 
 
 def mesh(side, size):
@@ -25,10 +18,9 @@ def mesh(side, size):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("method", SETTINGS)
+@pytest.mark.parametrize("method", BAND_OPERATIONS)
 def test_a_ragged_shuffled_mesh_is_solved(monkeypatch, method, seed):
-    for setting in SETTINGS[method]:
-        monkeypatch.setattr(*setting)
+    monkeypatch.setattr(cholesky, "_BAND_OPERATIONS", BAND_OPERATIONS[method])
     torch.manual_seed(seed)
     size = 1 + seed % 3
     edges, order = mesh(6, size), 36 * size + 2
@@ -48,17 +40,7 @@ def test_a_ragged_shuffled_mesh_is_solved(monkeypatch, method, seed):
     assert type(factor._method).__name__ == method
 
 
-def test_condensing_halves_the_band_of_a_wide_mesh(monkeypatch):
-    pattern = Pattern([mesh(40, 6)], 6 * 40**2)
-    condensed = cholesky.SparseCholesky(pattern)._method
-    monkeypatch.setattr(cholesky, "_WORTH_CONDENSING", torch.inf)
-    assert condensed.operations < 0.7 * cholesky.SparseCholesky(pattern)._method.operations
-
-
-@pytest.mark.parametrize("method", ["Band", "CondensedBand"])
-def test_an_indefinite_matrix_goes_to_the_general_method(monkeypatch, method):
-    for setting in SETTINGS[method]:
-        monkeypatch.setattr(*setting)
+def test_an_indefinite_matrix_goes_to_the_general_method():
     pattern = Pattern([mesh(4, 2)], 32)
     factor, blocks = cholesky.SparseCholesky(pattern), torch.zeros(1, 24, 4, 1).double()
     diagonal = torch.ones(1, 32).double().index_fill(1, torch.tensor(0), -2)

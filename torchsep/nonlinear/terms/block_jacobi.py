@@ -1,21 +1,30 @@
-"""A preconditioner for any device: the diagonal blocks of the normal matrix."""
+"""The fixed way's solver: conjugate gradients, preconditioned by the diagonal blocks."""
+
+import math
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from torchsep.linalg import factor
-from torchsep.linalg.conjugate_gradient import Product
-from torchsep.linalg.sparse.matrix import BlockMatrix
+from torchsep.linalg.conjugate_gradient import Product, conjugate_gradient
+from torchsep.nonlinear.terms.matrix import BlockMatrix
 
 # Neighbours in the parameter vector are usually coupled, as the poses along a path are.
-ORDER = 48
+_ORDER = 48
 
 
-def block_jacobi(matrix: BlockMatrix, diagonal: Tensor) -> Product:
-    """About the inverse of `J^T J + diag(diagonal)`; for up to `ORDER` columns, exactly that."""
+def in_fixed_steps(matrix: BlockMatrix, diagonal: Tensor, rhs: Tensor) -> Tensor:
+    """About the `x` with `(J^T J + diag(diagonal)) x = rhs`, without reading any value."""
+    steps = 2 if rhs.shape[1] <= _ORDER else math.ceil(4 * rhs.shape[1] ** 0.5)
+    inverse = _block_jacobi(matrix, diagonal)
+    return conjugate_gradient(matrix.normal(diagonal), rhs, steps, precondition=inverse)
+
+
+def _block_jacobi(matrix: BlockMatrix, diagonal: Tensor) -> Product:
+    """About the inverse of `J^T J + diag(diagonal)`; for up to `_ORDER` columns, exactly that."""
     batch, columns = diagonal.shape
-    order = min(ORDER, columns)
+    order = min(_ORDER, columns)
     padding = (0, -columns % order)
     entries = diagonal.new_zeros(batch, (columns + padding[1]) * order)
     for index, gram in zip(matrix.pattern.indices, matrix.grams(), strict=True):

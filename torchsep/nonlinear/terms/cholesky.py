@@ -8,15 +8,12 @@ import torch
 from scipy.sparse import csc_matrix
 from torch import Tensor
 
-from torchsep.linalg.sparse.band import Band, narrowest_places
-from torchsep.linalg.sparse.condensation import CondensedBand, independent_variables
-from torchsep.linalg.sparse.matrix import BlockMatrix, Pattern
+from torchsep.nonlinear.terms.band import Band, narrowest_places
+from torchsep.nonlinear.terms.matrix import BlockMatrix, Pattern
 
 # A band may take this many operations per stored entry. QDLDL would often take far fewer, but it
 # does them ten times more slowly, and on a mesh it needs a third as many.
 _BAND_OPERATIONS = 8000
-# With fewer than this, condensing a band would take longer than it saves.
-_WORTH_CONDENSING = 2000
 
 
 class SparseCholesky:
@@ -40,7 +37,9 @@ class SparseCholesky:
         starts = np.searchsorted(columns, np.arange(order + 1))
         self._upper = csc_matrix((np.ones(len(rows), bool), rows, starts), (order, order))
         self._diagonal = torch.from_numpy(starts[1:] - 1)
-        self._method = _quickest(self._upper, columns)
+        band = Band(rows, columns, narrowest_places(self._upper, columns))
+        narrow = band.operations <= _BAND_OPERATIONS * len(rows)
+        self._method = band if narrow else _General(self._upper)
 
     def factorise(self, matrix: BlockMatrix, diagonal: Tensor) -> None:
         parts = [
@@ -63,18 +62,6 @@ class SparseCholesky:
         """For `(batch, columns)` in float64."""
         failed = self._failed | ~rhs.sum(1, keepdim=True).isfinite()
         return self._method.solve(rhs.masked_fill(failed, 0)).masked_fill(failed, torch.nan)
-
-
-def _quickest(upper: Any, columns: np.ndarray) -> "Band | CondensedBand | _General":
-    layout = upper.indices, columns, narrowest_places(upper, columns)
-    band = Band(*layout)
-    if band.operations > _BAND_OPERATIONS * upper.nnz:
-        return _General(upper)
-    if band.operations < _WORTH_CONDENSING * upper.nnz:
-        return band
-    variables = independent_variables(upper)
-    condensed = band if variables is None else CondensedBand(*layout, variables)
-    return min(band, condensed, key=lambda method: method.operations)
 
 
 class _General:

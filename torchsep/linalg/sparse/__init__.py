@@ -1,1 +1,0 @@
-"""Least squares whose matrix is made of many small blocks."""
