@@ -20,6 +20,7 @@ from torchsep.core.devices import chunk_bytes
 from torchsep.core.options import constructor_arguments
 from torchsep.core.precision import full_precision, guard_backward
 from torchsep.core.schedule import Knob, Layer, PerLayer, Scalar, Schedule, layer_prior, learnable
+from torchsep.core.scope import Scope
 from torchsep.core.solution import RUNNING, ConvergenceWarning, Solution, Status, count_statuses
 from torchsep.core.stepping import Layers, Steps
 from torchsep.core.tensors import restore
@@ -47,6 +48,8 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
 
     # Replaces a status's general advice in this solver's warnings.
     _advice: ClassVar[dict[Status, str]] = {}
+    # The sizes that a shipped network serves; it warns outside them.
+    scope: Scope | None = None
 
     def __init__(self, max_iter: int, tol: float | None, prior: nn.Module | None = None) -> None:
         super().__init__()
@@ -107,7 +110,7 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
         if adaptive and (knobs := len(learnable(net._knobs(0)))):
             net.controller = Controller(knobs, layers)
         shared = checks.flag("share_prior", share_prior)
-        if not shared and net.prior is not None and net.prior.state_dict():
+        if not (shared or isinstance(net.prior, PerLayer | None)) and net.prior.state_dict():
             net.prior = PerLayer(copy.deepcopy(net.prior) for _ in range(layers))
         return net
 
@@ -131,6 +134,16 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             name: torch.tensor([float(layer[name]) for layer in layers])
             for name in learnable(self._knobs(0))
         }
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Torch copies no tensor that has a history, such as the weight that `spectral_norm` keeps.
+        for module in self.modules():
+            for kept in vars(module).values():
+                if isinstance(kept, Tensor) and not kept.is_leaf:
+                    memo.setdefault(id(kept), kept.detach().clone())
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
 
     def extra_repr(self) -> str:
         return ", ".join(
@@ -232,6 +245,8 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
             solution: `Solution`, or a subclass whose further fields are those of `_finish`.
             history: Keep the value after every step.
         """
+        if self.scope is not None:
+            self.scope.check(batch, getattr(self, "n_components", None))
         if self._fixed:
             batch = batch.without_failures()
         else:
@@ -318,6 +333,11 @@ class Solver(nn.Module, ABC, Generic[Problem, State]):
 
 
 def layers_of(solver: Solver, traced: bool = False) -> Layers:
+    if isinstance(solver.prior, PerLayer) and (count := len(solver.prior)) < solver.max_iter:
+        raise ValueError(
+            f"prior holds a module for each of {count} layers of a network, but this solver may "
+            f"take {solver.max_iter} steps; call that network itself, or unroll to {count} layers"
+        )
     parts = solver.schedule, solver.controller, solver.prior
     return Layers(solver._knobs, solver._statistics, *parts, solver._open_loop, traced)
 

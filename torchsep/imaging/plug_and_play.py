@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchsep.core import checks, safe
 from torchsep.core.schedule import Free, Knob, Layer, Positive, Preset
-from torchsep.core.solution import Solution
+from torchsep.core.solution import Solution, Status
 from torchsep.core.solver import Solver, prior_of
 from torchsep.core.tensors import TensorLike, as_tensor, real_dtype
 from torchsep.imaging.start import noise_level, smooth_start
@@ -97,6 +97,8 @@ class PlugAndPlay(Solver[_Problem, _State]):
         max_iter: The most steps an item may take.
         tol: The stopping tolerance, by default 1e-3. With 0, exactly `max_iter` steps are taken.
     """
+
+    _advice: ClassVar[dict[Status, str]] = {Status.DIVERGED: calls.UNSTABLE}
 
     def __init__(
         self,

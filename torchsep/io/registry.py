@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import type_before_parametrizations as class_of
 
 import torchsep.priors as priors
 from torchsep.blind.factors.archetypes import ArchetypalAnalysis
@@ -17,6 +18,7 @@ from torchsep.blind.rooms.iva import IVA
 from torchsep.core.options import constructor_arguments, note_arguments, passed_arguments
 from torchsep.core.solver import Solver, unroll_arguments
 from torchsep.imaging.plug_and_play import PlugAndPlay
+from torchsep.io import normalisations
 from torchsep.nonlinear.gauss_newton import GaussNewton
 from torchsep.nonlinear.gradient_descent import GradientDescent
 from torchsep.nonlinear.levenberg_marquardt import LevenbergMarquardt
@@ -77,7 +79,7 @@ def describe(module: nn.Module, strict: bool = True) -> tuple[str, dict[str, Any
 
     Unless `strict`, a class may be unregistered, and an option that cannot be stored is marked so.
     """
-    kind, passed = type(module), passed_arguments(module)
+    kind, passed = class_of(module), passed_arguments(module)
     ours = kind in _OURS.values()
     if strict and not ours and not _is_registered(kind):
         raise TypeError(
@@ -107,9 +109,9 @@ def build_solver(name: str, options: dict[str, Any]) -> Solver:
 def first_difference(module: nn.Module, other: nn.Module) -> str | None:
     """The name of a constructor argument, its own or a part's, in which `other` differs."""
     for one, two in zip(module.modules(), other.modules(), strict=False):
-        if type(one) is not type(two):
+        if class_of(one) is not class_of(two):
             return f"{type(one).__name__} inside"
-        if _is_registered(type(one)):
+        if _is_registered(class_of(one)):
             theirs = constructor_arguments(two)
             for name, value in constructor_arguments(one).items():
                 if _encode(value, name, False) != _encode(theirs.get(name), name, False):
@@ -152,7 +154,8 @@ def _encode(value: Any, owner: str, strict: bool) -> Any:
         return {"items": {key: _encode(item, owner, strict) for key, item in value.items()}}
     if isinstance(value, nn.Module):
         name, options = describe(value, strict)
-        return {"class": name, "options": options}
+        normalised = normalisations.describe(value)
+        return {"class": name, "options": options} | ({"norms": normalised} if normalised else {})
     if isinstance(value, Tensor) and not value.is_complex():
         return {"tensor": value.tolist(), "dtype": str(value.dtype).removeprefix("torch.")}
     if strict:
@@ -172,11 +175,12 @@ def _decode_value(name: str, value: Any) -> Any:
         return [_decode_value(name, item) for item in value]
     if not isinstance(value, dict):
         return value
-    if set(value) in ({"class"}, {"class", "options"}):
+    if set(value) in ({"class"}, {"class", "options"}, {"class", "options", "norms"}):
         if (kind := _find(value["class"])) is None:
             missing = _bare(value["class"])
             raise ValueError(f"{missing!r} is not one of torchsep's priors; {_HOW_TO_REGISTER}")
-        return kind(**_decode(value.get("options") or {}))
+        module = kind(**_decode(value.get("options") or {}))
+        return normalisations.restore(module, value.get("norms", []))
     if set(value) == {"tensor", "dtype"}:
         return torch.tensor(value["tensor"], dtype=getattr(torch, value["dtype"]))
     if set(value) == {"unstored"}:

@@ -1,9 +1,27 @@
 """The trained weights and the training configs that come with the package."""
 
+from math import inf
 from pathlib import Path
 
+from torchsep.core.scope import Scope
 from torchsep.core.solver import Solver
 from torchsep.io.weights import load
+
+_RATIO = "observations per source"
+# What to use instead, beyond the sizes at which each network falls far behind it.
+_SCOPES: dict[str, tuple[str, dict[str, tuple[float, float]]]] = {
+    "alista-spiky": ('VAMP() or pretrained("alista-general")', {_RATIO: (0.35, 0.8)}),
+    "emmap-spiky": ("VAMP()", {_RATIO: (0.15, inf)}),
+    "irls-general": ("VAMP()", {_RATIO: (0.15, inf)}),
+    "irls-spiky": ("VAMP()", {_RATIO: (0.25, inf)}),
+    "ista-nonnegative": ("NNLS()", {"observations": (100, inf), "sources": (200, inf)}),
+    "nonnegative-ica": ("NonNegativeICA()", {"sources": (0, 20)}),
+    "relative-newton-spiky": ("RelativeNewtonICA()", {"sources": (0, 30)}),
+    "speech-panned": ("ts.separate without a solver", {_RATIO: (0, 0.99)}),
+    "unmix-spectra": ("NNLS(sum_to_one=True)", {"sources": (35, inf)}),
+    "vamp-clustered": ("VAMP()", {_RATIO: (0.15, inf)}),
+    "vamp-correlated": ("VAMP()", {_RATIO: (0.15, inf)}),
+}
 
 
 def shipped(folder: str, suffix: str) -> dict[str, Path]:
@@ -19,11 +37,17 @@ def list_pretrained() -> list[str]:
 
 
 def pretrained(name: str) -> Solver:
-    """A trained unrolled solver that ships with torchsep; nothing is downloaded."""
+    """A trained unrolled solver that ships with torchsep; nothing is downloaded.
+
+    It warns when the shapes of a problem are far from those that it serves.
+    """
     files = shipped("checkpoints", ".safetensors")
     if name not in files:
         raise ValueError(f"name must be one of {', '.join(files)}, not {name!r}")
-    return load(files[name])
+    net = load(files[name])
+    if name in _SCOPES:
+        net.scope = Scope(name, *_SCOPES[name])
+    return net
 
 
 def load_named(name: str) -> Solver:

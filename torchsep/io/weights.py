@@ -10,6 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from torchsep.core.scope import Scope
 from torchsep.core.solver import Solver, unroll_arguments
 from torchsep.io import registry
 from torchsep.io.atomic import atomic_path
@@ -41,6 +42,8 @@ def save(solver: Solver, path: str | os.PathLike[str]) -> None:
         frozen = [key for key, weights in solver.named_parameters() if not weights.requires_grad]
         details = {"layers": solver.max_iter, "evaluating": evaluating, "frozen": frozen}
         metadata |= {key: json.dumps(value) for key, value in (details | unrolling).items()}
+    if solver.scope is not None:
+        metadata["scope"] = json.dumps(solver.scope)
     # Copies, since safetensors refuses tied weights.
     tensors = {
         key: value.detach().cpu().clone(memory_format=torch.contiguous_format)
@@ -81,7 +84,14 @@ def _rebuild(metadata: dict[str, str], tensors: dict[str, Tensor]) -> Solver:
             options = {} if shared else {"share_prior": False}
             options |= {"adaptive": True} if stored("adaptive", False) else {}
             solver = solver.unroll(layers, checkpoint=stored("checkpoint", False), **options)
-    solver.load_state_dict(tensors, assign=True)
+    # A state also holds the modules' versions, by which `spectral_norm` reads its keys.
+    state = solver.state_dict()
+    state.clear()
+    state.update(tensors)
+    solver.load_state_dict(state, assign=True)
+    if "scope" in metadata:
+        name, instead, limits = stored("scope", None)
+        solver.scope = Scope(name, instead, {size: tuple(ends) for size, ends in limits.items()})
     for key in stored("evaluating", []):
         solver.get_submodule(key).training = False
     for key in stored("frozen", []):

@@ -10,12 +10,19 @@ from torch import Tensor, nn
 
 from torchsep.core import safe
 from torchsep.core.batch import per_item
+from torchsep.core.devices import has_values
 from torchsep.core.precision import learned_layers
+from torchsep.core.schedule import layer_prior
 from torchsep.core.tensors import epsilon, real_dtype
 from torchsep.linalg.maps import probe
 
 # The length of the difference that estimates a divergence, in standard deviations of the noise.
 _NUDGE = 0.1
+# A solver's advice, where only its prior can make it diverge.
+UNSTABLE = (
+    "the prior made the iteration blow up; one layer of a trained network is no denoiser by "
+    "itself, and a learned denoiser may need spectral_norm"
+)
 
 
 def is_plain(prior: nn.Module | None, kind: type[nn.Module]) -> bool:
@@ -25,7 +32,7 @@ def is_plain(prior: nn.Module | None, kind: type[nn.Module]) -> bool:
 
 def check_call(prior: nn.Module | None, kind: str) -> None:
     """Refuse a "denoiser" or "variance model" whose `forward` cannot take that kind's arguments."""
-    if prior is None:
+    if (prior := layer_prior(prior, 0)) is None:
         return
     arguments = {"denoiser": ["noisy", "noise_std"], "variance model": ["power"]}[kind]
     if kind == "variance model" and getattr(prior, "needs_sources", False):
@@ -50,7 +57,20 @@ def call(prior: nn.Module, like: Tensor, *args: Any) -> Any:
         if (tensor.dtype, tensor.device) != (dtype, like.device):
             moved[name] = tensor.to(like.device, dtype)
     with learned_layers() if any(True for _ in prior.parameters()) else nullcontext():
-        return torch.func.functional_call(prior, moved, args) if moved else prior(*args)
+        if not moved:
+            return prior(*args)
+        result = torch.func.functional_call(prior, moved, args)
+    for name, buffer in prior.named_buffers():
+        if name in moved:
+            _keep_changes(buffer, moved[name].detach())
+    return result
+
+
+def _keep_changes(buffer: Tensor, copy: Tensor) -> None:
+    """A call updates the copy of a buffer, as of running statistics. The rest keeps its digits."""
+    if torch.compiler.is_compiling() or (has_values(copy) and has_values(buffer)):
+        copy = copy.to(buffer.device)
+        buffer.data.copy_(torch.where(copy == buffer.to(copy.dtype), buffer, copy))
 
 
 def denoise(

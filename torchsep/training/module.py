@@ -142,6 +142,8 @@ class UnrolledModule(LightningModule):
         return self.net(*args, **kwargs)
 
     def setup(self, stage: str) -> None:
+        if stage == "fit":  # trained further, a shipped network serves other sizes
+            self.net.scope = None
         if stage == "fit" and self.trainer.precision == "16-true":
             raise ValueError(
                 'precision "16-true" turns the weights into NaN, since Adam\'s sums underflow in '

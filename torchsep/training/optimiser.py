@@ -19,7 +19,9 @@ def make_optimiser(
     if matrix_learning_rate is None:
         return torch.optim.Adam(net.parameters(), learning_rate, betas=_BETAS)
     layers = [m for m in net.modules() if isinstance(m, nn.Linear | nn.Conv1d | nn.Conv2d)]
-    matrices = {layer.weight: None for layer in layers if len(layer.weight) >= _LEAST_OUTPUTS}
+    # A normalised layer's weight is computed, and what it is computed from is left to Adam.
+    weights = [w for m in layers for name, w in m.named_parameters("", False) if name == "weight"]
+    matrices = {weight: None for weight in weights if len(weight) >= _LEAST_OUTPUTS}
     others = [parameter for parameter in net.parameters() if parameter not in matrices]
     return _AdamWithMuon(others, learning_rate, list(matrices), matrix_learning_rate)
 
