@@ -59,6 +59,43 @@ def test_a_dark_majority_is_harmless(level, signed):
     assert errors(problem, x)[0] < errors(problem)[0] + 0.7
 
 
+@pytest.mark.parametrize("weighed", [700, 2**15])
+@pytest.mark.parametrize(("share", "marker"), [(0.1, -9999), (0.9, -3e38), (0.5, 65535)])
+def test_marked_pixels_count_for_nothing(share, marker, weighed, monkeypatch):
+    monkeypatch.setattr(pixels, "_MOST_WEIGHED", weighed)
+    x = scene(size=800).x.float()
+    gappy = torch.cat([x, x.new_full((40, round(800 * share / (1 - share))), marker)], 1)
+    found, expected = SOLVER.solve(gappy), SOLVER.solve(x)
+    assert found.converged
+    assert not found.value[:, 800:].any()
+    torch.testing.assert_close(found.mixing, expected.mixing, rtol=0.01, atol=0)
+
+
+def test_a_marker_in_some_bands_spoils_only_its_pixels():
+    problem = scene()
+    holed = problem.x.masked_fill(torch.rand(40, 1500) < 0.1, -9999)
+    assert errors(problem, torch.cat([problem.x, holed], 1))[0] < errors(problem)[0] + 0.3
+
+
+def test_a_grey_material_is_no_marker():
+    spectra = torch.cat([torch.rand(12, 2) ** 2, torch.ones(12, 1)], 1)
+    shares = torch.cat([torch.eye(3).repeat(1, 30), (3 * torch.randn(3, 300)).softmax(0)], 1)
+    solution = SOLVER.solve(spectra @ shares)
+    torch.testing.assert_close(
+        solution.mixing @ solution.value, spectra @ shares, atol=0.03, rtol=0
+    )
+
+
+def test_few_photons_are_denoised_and_named():
+    problem = scene()
+    counts = torch.poisson(problem.x.clamp(min=0) * 30 / problem.x.sum(0).mean())
+    plain = ts.ArchetypalAnalysis(3, restarts=4, max_iter=300, tol=0).solve(counts)
+    solution = ts.ArchetypalAnalysis(3, restarts=4).solve(counts)
+    angles = [problem.errors(each.mixing, each.value)[0] for each in (solution, plain)]
+    assert angles[0] < 0.85 * angles[1]
+    assert "few photons" in solution.cautions[0]
+
+
 def test_a_hot_pixel_is_harmless():
     problem = scene()
     x = torch.cat([problem.x, 1e4 * torch.eye(40, 1)], 1)

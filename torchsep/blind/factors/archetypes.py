@@ -1,7 +1,7 @@
 """Blind unmixing of non-negative spectra by archetypal analysis."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from torchsep.blind.factors.entropic import (
     first_state,
     pixel_weights,
 )
+from torchsep.blind.factors.gaps import Gaps, find_gaps
+from torchsep.blind.factors.noise import measure_noise, without_noise
 from torchsep.blind.factors.pixels import Pixels, sample_pixels
 from torchsep.core import checks
 from torchsep.core.batch import tree_map
@@ -37,13 +39,20 @@ class ArchetypalSolution(Solution):
 
     Attributes:
         mixing: The archetypes' spectra in the data's units, shape `(..., bands, components)`.
+        concerns: Sentences on what in the data makes the answer doubtful.
     """
 
     mixing: Tensor
+    concerns: tuple[str, ...] = ()
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        return self.concerns
 
 
 class _Problem(NamedTuple):
     scenes: Tensor
+    gaps: Gaps
     pixels: Pixels  # the sample to which the archetypes are fitted
 
 
@@ -61,6 +70,9 @@ class ArchetypalAnalysis(Solver[_Problem, State]):
     run as one batch on a sample of the pixels, and the lowest cost wins. `NNLS` then gives every
     pixel's abundances. Nothing is random, and the order of the pixels does not matter.
 
+    Pixels that a value such as -9999 marks as having no data get abundances of zero, and a stuck
+    band is zero in the archetypes. The classical way denoises the sample of a noisy scene.
+
     Args:
         n_components: The number of materials. Each needs some nearly pure pixels.
         restarts: The number of different starts. After 60 steps, the best four go on.
@@ -70,7 +82,7 @@ class ArchetypalAnalysis(Solver[_Problem, State]):
             best restart has converged; by default 1e-4. With 0, exactly `max_iter` steps are taken.
     """
 
-    _advice: ClassVar[dict[Status, str]] = {Status.DEGENERATE: "every pixel is zero"}
+    _advice: ClassVar[dict[Status, str]] = {Status.DEGENERATE: "every pixel is zero or has no data"}
 
     def __init__(
         self,
@@ -96,10 +108,22 @@ class ArchetypalAnalysis(Solver[_Problem, State]):
         batch = read_batch(x=(x, "bands", "pixels"))
         self._check(batch.data["x"])
 
-        def problem(scenes: Tensor) -> _Problem:
-            return _Problem(scenes, sample_pixels(scenes, self.sample, self.n_components))
+        concerns: list[str] = []
 
-        return self._solve_batch(batch, problem, ArchetypalSolution, history)
+        def problem(scenes: Tensor) -> _Problem:
+            gaps = find_gaps(scenes, scenes.shape[1])
+            pixels = sample_pixels(scenes, gaps, self.sample, self.n_components)
+            if not self._fixed:
+                _check_signs(pixels)
+                noise = measure_noise(pixels, self.n_components)
+                pixels = without_noise(pixels, noise, self.n_components)
+                concerns.extend(noise.cautions())
+            return _Problem(scenes, gaps, pixels)
+
+        def solution(*fields: Any) -> ArchetypalSolution:
+            return ArchetypalSolution(*fields, concerns=tuple(concerns))  # type: ignore[misc]
+
+        return self._solve_batch(batch, problem, solution, history)
 
     def _check(self, x: Tensor) -> None:
         if x.is_complex():
@@ -109,17 +133,12 @@ class ArchetypalAnalysis(Solver[_Problem, State]):
                 f"n_components is {self.n_components}, but x has only {x.shape[-2]} bands and "
                 f"{x.shape[-1]} pixels; its shape must be (..., bands, pixels)"
             )
-        if self._fixed:
-            return
-        if (x.sum((-2, -1)) < LEAST_NET_SHARE * torch.linalg.vector_norm(x, 1, (-2, -1))).any():
-            raise ValueError(
-                "x must be non-negative but for noise; do not centre it, and leave out values "
-                "that mark missing data"
-            )
 
-    def _abundances(self, scenes: Tensor, mixing: Tensor) -> Tensor:
+    def _abundances(self, scenes: Tensor, marked: Tensor, mixing: Tensor) -> Tensor:
         basis, square = Dense(mixing).compressed()
-        inside, matrix = (basis.matrix.mT @ scenes).mT, square.matrix
+        # Rounding must not let a stuck band of huge values in.
+        inside = (basis.matrix * mixing.any(2, keepdim=True)).mT @ scenes
+        inside, matrix = torch.where(marked, 0.0, inside).mT, square.matrix
         if len(scenes) > 1:
             matrix = matrix.repeat_interleave(scenes.shape[2], 0)
         solver = ActiveSet(max_iter=2 * self.n_components, tol=0) if self._fixed else ActiveSet()
@@ -160,17 +179,26 @@ class ArchetypalAnalysis(Solver[_Problem, State]):
         return self._verdict(error, 1e-4, 1e-4)
 
     def _finish(self, problem: _Problem, state: State) -> tuple[Tensor, ...]:
-        scenes, pixels = problem
+        scenes, gaps, pixels = problem
         averaging = pixel_weights(pixels, _of_best(state, state.tilt))[:, 0]
         shares = (_of_best(state, state.logits)[:, 0].softmax(1) * pixels.weights).sum(2)
         averaging = averaging.take_along_dim(shares.argsort(1, descending=True)[..., None], 1).mT
         mixing = (pixels.directions @ averaging).clamp(min=0) * (pixels.brightness @ averaging)
-        return self._abundances(scenes, mixing), mixing
+        return self._abundances(scenes, gaps.pixels, mixing), mixing
 
     def _item_bytes(self, problem: _Problem) -> int:
         centred = problem.pixels.centred
         rows = self.restarts * (12 * self.n_components + 3 * centred.shape[1])
         return rows * centred.shape[2] * centred.element_size()
+
+
+def _check_signs(pixels: Pixels) -> None:
+    x = pixels.directions * pixels.brightness
+    if (x.sum((1, 2)) < LEAST_NET_SHARE * x.abs().sum((1, 2))).any():
+        raise ValueError(
+            "x must be non-negative but for noise; do not centre it, and mark missing data by one "
+            "value in all the bands of a pixel"
+        )
 
 
 def _of_best(state: State, values: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.blind.factors.gaps import Gaps
 from torchsep.core import safe
 from torchsep.linalg import factor, kernels
 from torchsep.linalg.maps import probe
@@ -38,15 +39,19 @@ class Pixels(NamedTuple):
     brightness: Tensor
 
 
-def sample_pixels(x: Tensor, count: int, components: int) -> Pixels:
-    """At most `count` pixels of `x (batch, bands, pixels)`."""
-    bands = x.shape[1]
+def sample_pixels(x: Tensor, gaps: Gaps, count: int, components: int) -> Pixels:
+    """At most `count` pixels of `x (batch, bands, pixels)`. Its gaps count as black."""
+    bands, marked = x.shape[1], gaps.pixels
     if x.shape[2] > (most := max(_MOST_WEIGHED, count)):
-        ranks = (2 * torch.arange(most, device=x.device) + 1) * x.shape[2] // (2 * most)
-        x = x.take_along_dim(_order(x)[..., ranks], 2)
+        known = (~marked).sum(2, keepdim=True)
+        ranks = (2 * torch.arange(most, device=x.device) + 1) * known // (2 * most)
+        keys = _keys(x, ~gaps.bands.mT).masked_fill(marked, torch.inf)
+        chosen = keys.argsort(2).gather(2, ranks)
+        x, marked = x.take_along_dim(chosen, 2), marked.gather(2, chosen)
+    x = torch.where(marked | gaps.bands, 0.0, x)
     brightness = safe.rms(x, 1) * bands**0.5
     directions, brightness = x / brightness, brightness * x.any(1, keepdim=True)
-    order = _order(directions)
+    order = _keys(directions, ~gaps.bands.mT).argsort(2)
     directions, brightness = (part.take_along_dim(order, 2) for part in (directions, brightness))
 
     ordered = brightness.sort(2).values
@@ -71,6 +76,13 @@ def sample_pixels(x: Tensor, count: int, components: int) -> Pixels:
             part.take_along_dim(chosen, 2) for part in (reduced, directions, brightness, weights)
         )
         weights = (weights > 0).to(x.dtype) / count
+    return centred_pixels(reduced, weights, directions, brightness)
+
+
+def centred_pixels(
+    reduced: Tensor, weights: Tensor, directions: Tensor, brightness: Tensor
+) -> Pixels:
+    """`reduced` are the `directions` in a subspace."""
     mean = (reduced * weights).sum(2, keepdim=True)
     centred = reduced - mean
     spread = ((centred.square() * weights).sum((1, 2), keepdim=True) + 1e-12).sqrt()
@@ -84,9 +96,9 @@ def at_quantiles(weights: Tensor, quantiles: Tensor) -> Tensor:
     return places.clamp(max=weights.shape[-1] - 1)
 
 
-def _order(x: Tensor) -> Tensor:
-    """The pixels sorted along one fixed direction."""
-    return (probe(x.mT) @ x.detach()).argsort(2)
+def _keys(x: Tensor, live: Tensor) -> Tensor:
+    """The pixels' places along one fixed direction, by which they are sorted."""
+    return (probe(x.mT) * live) @ x.detach()
 
 
 def _leading_subspace(x: Tensor, rank: int) -> Tensor:
