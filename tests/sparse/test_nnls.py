@@ -183,3 +183,19 @@ def test_second_derivatives_match_finite_differences(solver):
         part.double().requires_grad_() for part in (0.5 + torch.randn(2, 9), torch.rand(9, 4))
     ]
     assert torch.autograd.gradgradcheck(solver, leaves, check_fwd_over_rev=True, fast_mode=True)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 3), (5, 1), (20, 20), (200, 150)])
+def test_sources_that_are_all_positive_are_found(shape):
+    matrix, sources = torch.randn(shape).double(), 1 + torch.rand(40, shape[1]).double()
+    torch.testing.assert_close(ts.NNLS()(sources @ matrix.T, matrix), sources)
+    assert ts.NNLS()([1, 2, 3], torch.eye(3)).tolist() == pytest.approx([1, 2, 3])
+
+
+def test_a_band_that_no_spectrum_uses_is_not_dead():
+    matrix = torch.rand(20, 3).double().index_fill(0, torch.tensor([0, 7]), 0)
+    x = mixtures(matrix, 100, 2, 30)[0] * matrix.any(1)
+    assert not ts.NNLS(sum_to_one=True).solve(x, matrix).cautions
+    x[:, 5] = 0
+    assert ts.NNLS().solve(x, matrix).cautions[0].startswith("band 5 is dead")
+    assert not ts.NNLS().solve(x, matrix, weight=x[0] != 0).cautions

@@ -37,3 +37,13 @@ def test_the_gradient_by_the_library_matches_finite_differences(shape, rank):
 
     slope = torch.func.grad(loss)(torch.zeros(()).double())
     torch.testing.assert_close(slope, (loss(1e-6) - loss(-1e-6)) / 2e-6, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 4), (2, 2), (5, 1), (12, 12), (50, 4), (10, 30)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_dense_shares_and_far_data_get_the_exact_fit(shape, dtype):
+    library, shares = torch.rand(shape, dtype=dtype), torch.rand(shape[1], dtype=dtype)
+    pixel = library @ shares / shares.sum()
+    x = torch.stack([pixel, 3 * pixel, 0 * pixel, 0 * pixel - 9999, 0 * pixel + 65535])
+    found, expected = ts.SUnSAL()(x, library), ts.NNLS(sum_to_one=True)(x, library)
+    torch.testing.assert_close(found @ library.T, expected @ library.T, atol=2e-3, rtol=0)

@@ -11,6 +11,7 @@ from torchsep.linalg.nonnegative.problem import Given
 from torchsep.linalg.weights import read_weights
 from torchsep.operators.base import Operator, read_start
 from torchsep.sparse.base import SparseSolver, bind_matrix
+from torchsep.sparse.misfits import with_misfits
 
 
 # It is called as the sparse solvers are, but rescales its own problem, a chunk at a time.
@@ -74,4 +75,7 @@ class NNLS(ActiveSet):
         def problem(x: Tensor) -> Given:
             return Given(x, matrix, weights, guess)
 
-        return self._solve_batch(bound.batch("x", failed), problem, Solution, history)
+        solution = self._solve_batch(bound.batch("x", failed), problem, Solution, history)
+        if self._fixed or weight is not None:  # weights say themselves which bands to trust
+            return solution
+        return with_misfits(solution, bound.x, matrix, self.sum_to_one)

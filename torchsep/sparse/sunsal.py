@@ -1,6 +1,6 @@
 """Sparse unmixing by alternating directions, for shares that sum to one."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,12 +9,16 @@ from torchsep.core import checks, safe
 from torchsep.core.devices import may_have_gradient
 from torchsep.core.implicit import first_order
 from torchsep.core.schedule import Bounded, Knob, Layer, Positive
+from torchsep.core.solution import Solution, Status
 from torchsep.core.solver import prior_of
-from torchsep.core.tensors import epsilon, widest
+from torchsep.core.tensors import TensorLike, epsilon, widest
 from torchsep.linalg import decompositions, factor
 from torchsep.linalg.dense import Dense, Spectrum
+from torchsep.operators.base import Operator
+from torchsep.operators.matrix import bind
 from torchsep.priors import calls
 from torchsep.sparse.base import SparseSolver, System
+from torchsep.sparse.misfits import with_misfits
 
 # The sum of the squared shares, for a few spectra in a pixel.
 _TYPICAL_ENERGY = 0.4
@@ -63,6 +67,8 @@ class SUnSAL(SparseSolver[_Problem, _State]):
             in float32 and 1e-8 in float64. With 0, exactly `max_iter` steps are taken.
     """
 
+    _advice: ClassVar[dict[Status, str]] = {Status.DIVERGED: calls.UNSTABLE}
+
     def __init__(
         self,
         prior: nn.Module | None = None,
@@ -74,6 +80,21 @@ class SUnSAL(SparseSolver[_Problem, _State]):
         super().__init__(max_iter, tol, prior)
         calls.check_call(prior, "denoiser")
         self.rank = None if rank is None else checks.integer("rank", rank, least=1)
+
+    def solve(
+        self,
+        x: TensorLike,
+        A: TensorLike | Operator,
+        *,
+        start: TensorLike | None = None,
+        history: bool = False,
+    ) -> Solution:
+        """Unmix pixels `x (..., n)` of the spectra `A (..., n, m)`; see `SparseSolver.solve`."""
+        solution = super().solve(x, A, start=start, history=history)
+        if self._fixed:
+            return solution
+        bound = bind(A, x, False)
+        return with_misfits(solution, bound.x, self._entries(bound.map).matrix, sum_to_one=True)
 
     def _prepare(self, system: System) -> _Problem:
         A, dtype = self._entries(system.A), system.x.dtype
@@ -90,6 +111,10 @@ class SUnSAL(SparseSolver[_Problem, _State]):
         rotated = Dense(whole.rotated.matrix[:, kept].contiguous())
         spectrum = Spectrum(whole.basis, rotated, whole.eigenvalues[:, kept], coupling)
         ridge = noise / variance + spectrum.eigenvalues[:, :1] + epsilon(x)
+        if not self._fixed:
+            # Data far from every mixture look so noisy that the steps would seem to have stopped.
+            slope = safe.sqrt(safe.energy(rotated.adjoint(x[:, kept])))
+            ridge = ridge.minimum(slope + spectrum.eigenvalues.mean(1, keepdim=True) + epsilon(x))
         # How much of a change in each source the data step undoes.
         leverage = Dense(rotated.matrix.square()).adjoint(1 / (spectrum.eigenvalues + ridge))
         uncertainty = (variance / (leverage + 1e-3)).sqrt()
