@@ -139,6 +139,17 @@ def test_separate_takes_a_cube():
         ts.separate(x, solver=ts.NNLS())
 
 
+@pytest.mark.parametrize("blind", [True, False])
+def test_separate_says_that_it_leaves_marked_pixels_out(blind):
+    problem = scene(size=400)
+    cube = problem.x.reshape(40, 20, 20).index_fill(2, torch.arange(8), 65535)
+    options = {"solver": SOLVER} if blind else {"mixing": problem.spectra, "solver": ts.NNLS()}
+    with pytest.warns(UserWarning, match="no-data value are left out"):
+        maps = ts.separate(cube, **options)
+    assert not maps[..., :8].any()
+    assert maps[..., 8:].any(0).all()
+
+
 def test_jasper_is_unmixed_to_3_5_degrees_and_7_5_percent(data_dir):
     angle, rmse = errors(jasper(data_dir), solver=ts.ArchetypalAnalysis(4))
     assert angle <= 3.5

@@ -16,6 +16,7 @@ def test_it_converges_to_the_exact_answer(shape, dtype):
     torch.testing.assert_close(found.double(), expected, atol=tolerance, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore:unmix-spectra was not trained")
 def test_the_network_gives_shares_that_sum_to_one_for_any_size():
     net = ts.pretrained("unmix-spectra")
     for shape in [(30, 1), (1, 4), (300, 20), (10, 400)]:

@@ -13,7 +13,8 @@ from torchsep.linalg.pseudo_inverse import pseudo_inverse
 from torchsep.operators.base import Operator
 from torchsep.operators.matrix import as_operator
 from torchsep.operators.mixing import Mixing
-from torchsep.signals.choosing import Plan, sees_neighbours
+from torchsep.signals import spectra
+from torchsep.signals.choosing import SPECTRAL, Plan, sees_neighbours
 from torchsep.signals.estimating import Mixture
 from torchsep.signals.recording import Recording, Tally
 from torchsep.signals.transforms import Gradient
@@ -36,7 +37,7 @@ def apply(x: Recording, plan: Plan, mixture: Mixture, tally: Tally) -> Iterator[
         assert mixture.mixing is not None
         if isinstance(plan.solver, ArchetypalAnalysis):
             # The tally stays that of the archetypes, whose advice it is read with.
-            plan, tally = plan._replace(solver=NNLS()), Tally()
+            plan, tally = plan._replace(solver=NNLS()), Tally(tally.cautions)
         separate = partial(_recover, plan, as_operator(mixture.mixing), mixture.mixing, tally)
         margin = plan.transform.margin
         if sees_neighbours(plan.solver):
@@ -88,6 +89,9 @@ def _recover(plan: Plan, cached: Operator, mixing: Tensor, tally: Tally, x: Tens
     if sees_neighbours(plan.solver) and not mixing.is_complex():
         solution = plan.solver.solve(coefficients, Mixing(mixing, coefficients.ndim - 1))
         found = solution.value
+    elif isinstance(plan.solver, SPECTRAL):
+        solution = spectra.unmix(plan.solver, coefficients.flatten(1), mixing)
+        found = solution.value.T.unflatten(1, coefficients.shape[1:])
     else:
         solution = plan.solver.solve(coefficients.flatten(1).T, cached)
         found = solution.value.T.unflatten(1, coefficients.shape[1:])

@@ -44,10 +44,12 @@ class Recording(NamedTuple):
 class Tally:
     """How many of a solver's problems have ended in each `Status`, and the most steps of any."""
 
-    def __init__(self) -> None:
+    def __init__(self, cautions: dict[str, None] | None = None) -> None:
         self.statuses: Counter[Status] = Counter()
         self.iterations = 0
+        self.cautions = {} if cautions is None else cautions  # each sentence once
 
     def add(self, solution: Solution) -> None:
         self.statuses += count_statuses(solution.status)
+        self.cautions |= dict.fromkeys(solution.cautions)
         self.iterations = max(self.iterations, int(solution.iterations.max()))

@@ -39,7 +39,8 @@ class Separation(NamedTuple):
             "the outputs are still strongly dependent, so the separation probably failed; there "
             "may be more sources than channels, as in a song, or too much reverberation"
         )
-        return [delays] * self.plan.ignores_delays + [dependent] * self.mixture.dependent
+        found = [delays] * self.plan.ignores_delays + [dependent] * self.mixture.dependent
+        return list(dict.fromkeys([*found, *self.tally.cautions]))
 
 
 def plan_for(x: Recording, request: Request) -> Plan:
