@@ -4,6 +4,7 @@ import torch
 import torchsep as ts
 from benchmarks.spectra_problems import Scene, jasper, synthetic_scene
 from torchsep.blind.factors import pixels
+from torchsep.blind.factors.gaps import find_gaps
 from torchsep.training.data.random import Random
 from torchsep.training.data.sparse_data import smooth_spectra
 
@@ -84,6 +85,15 @@ def test_a_grey_material_is_no_marker():
     torch.testing.assert_close(
         solution.mixing @ solution.value, spectra @ shares, atol=0.03, rtol=0
     )
+
+
+def test_low_counts_and_a_rare_band_are_no_gaps():
+    counts = torch.poisson(torch.ones(1, 4, 5000))
+    counts[0, 0], counts[0, 0, 1] = 0, 9
+    assert not find_gaps(counts, 4).bands.any()
+    counts = torch.poisson(torch.ones(1, 6, 5000))
+    assert (counts == 1).all(1).any()
+    assert not find_gaps(counts, 6).pixels[(counts == 1).all(1, keepdim=True)].any()
 
 
 def test_few_photons_are_denoised_and_named():
