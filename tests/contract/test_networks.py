@@ -69,3 +69,14 @@ def test_tf32_stays_out_of_a_solvers_own_part_of_the_backward_pass(name, request
         exact = gradient()
     with LikeCuda():
         assert torch.cosine_similarity(gradient(), exact, 0) > 0.999
+
+
+@pytest.mark.filterwarnings("ignore:You are trying to `self.log")
+def test_tf32_leaves_the_training_loss(request):
+    name = "relative-newton-spiky"  # whose errors are far below what TF32 resolves
+    module = ts.training.UnrolledModule.from_solver(ts.pretrained(name)).to(DEVICE)
+    batch = batches(name, False, request)[0]
+    with full_precision(DEVICE):
+        exact = module.training_step(batch, 0)
+    with LikeCuda():
+        assert abs(module.training_step(batch, 0) - exact) < 0.01

@@ -17,8 +17,8 @@ Linear = Callable[[Tensor], Tensor]
 
 _SECOND_DERIVATIVE = (
     "torchsep gives no second derivative here: the first comes from a formula that holds at this "
-    "point alone, as for implicit=True, NNLS, whitening or a decomposition. Differentiate through "
-    "the steps of a fixed or unrolled solver that needs none of these"
+    "point alone, as for implicit=True, whitening or a decomposition. Differentiate through the "
+    "steps of a fixed or unrolled solver that needs none of these"
 )
 
 

@@ -9,7 +9,7 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from torchsep.core import checks
-from torchsep.core.precision import without_autocast
+from torchsep.core.precision import full_precision, guard_backward
 from torchsep.core.solver import Solver, classical_view, training_view, unroll_arguments
 from torchsep.core.tensors import epsilon
 from torchsep.io import registry
@@ -161,13 +161,14 @@ class UnrolledModule(LightningModule):
             depth = round(self.truncate * (depth / self.truncate) ** share)
         net = training_view(net, depth, self.truncate or None)
         solution = batch.solve(net, history=self.loss == "all")
-        with without_autocast(self.device):
+        with full_precision(self.device, network=True):
             steps = solution.value[None] if solution.history is None else solution.history
             errors = batch.errors(steps) + epsilon(steps) ** 2
             regret = self.regret * _excess(errors[-1], batch, net) if self.regret else 0
             errors = errors.mean(1, keepdim=True) if self.average == "power" else errors
             weights = _DISCOUNT ** torch.arange(len(steps) - 1, -1, -1, device=self.device)
             loss = 10 * (errors.log10().mean(1) * weights).sum() / weights.sum() + regret
+            guard_backward([loss])
         # Distributed training waits for a gradient of every parameter, also of layers yet to grow.
         if (self.grow_every or self.truncate) and net.prior is not None:
             loss = loss + 0 * sum(weights.sum().real for weights in net.prior.parameters())
