@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.batch import take
+from torchsep.core.devices import may_have_gradient
+from torchsep.core.implicit import first_order
+from torchsep.core.precision import full_precision
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor, kernels
 from torchsep.linalg.maps import Derived, LinearMap
@@ -53,8 +56,12 @@ class Dense(LinearMap):
         return spectrum.rotated.adjoint(spectrum.solve(spectrum.basis.adjoint(data), ridge))
 
     def derived(self, name: Any, compute: Callable[[], Derived]) -> Derived:
+        # What is kept serves later calls too, whatever their precision, and outlives a trace.
         if name not in self._memo:
-            self._memo[name] = compute()
+            if torch.compiler.is_compiling():
+                return compute()
+            with full_precision(self.matrix.device):
+                self._memo[name] = compute()
         return self._memo[name]
 
     def column_norms(self) -> Tensor:
@@ -94,9 +101,9 @@ class Dense(LinearMap):
             basis = kernels.eigh((fixed @ fixed.mH).nan_to_num())[1]
             rotated = basis.mH @ self.matrix
             coupling = None
-            if rotated.requires_grad:
+            if may_have_gradient(rotated):
                 gram = rotated @ rotated.mH
-                coupling = Dense((gram - gram.detach()) * (1 - factor.identity(gram)))
+                coupling = Dense(first_order(gram) * (1 - factor.identity(gram)))
             eigenvalues = safe.squared(rotated).sum(2)
             return Spectrum(Dense(basis), Dense(rotated), eigenvalues, coupling)
 
@@ -107,7 +114,8 @@ class Spectrum(NamedTuple):
     """`A` in the basis of its left singular vectors, where `A A^H` is diagonal.
 
     Singular vectors have no derivative at repeated values, so the basis is held fixed, and
-    `coupling`, the off-diagonal of `A A^H`, zero in value, carries that part of the gradient.
+    `coupling`, the off-diagonal of `A A^H`, zero in value, carries that part of the gradient. So
+    data may meet the `eigenvalues` only through `solve`, and there is no second derivative by `A`.
     """
 
     basis: Dense

@@ -4,9 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchsep.core import checks
 from torchsep.core.batch import flatten_batch
+from torchsep.core.devices import has_values
 from torchsep.core.precision import full_precision
 from torchsep.core.tensors import TensorLike, as_floating
 from torchsep.linalg.dense import Dense
@@ -19,7 +21,7 @@ def as_operator(A: TensorLike | Operator) -> Operator:
 
     The matrix is not copied. Each call compares it with the one that was factorised, so a change
     of any kind, in place or by `.to()` or an optimiser, takes effect at once. While the matrix
-    needs a gradient, nothing is kept.
+    needs a gradient, or the call is traced or transformed, nothing is kept.
 
     Args:
         A: A matrix `(n, m)` or a batch of them `(..., n, m)`. An operator is returned as it is,
@@ -73,11 +75,11 @@ class MatrixOperator(Operator):
     def _bind(self, x: TensorLike, checked: bool, name: str = "x") -> Bound:
         bound = bind(self.matrix, x, checked, name)
         matrix = bound.map.matrix  # type: ignore[attr-defined]
+        traced = not has_values(matrix) or torch.jit.is_tracing()
         if (
-            (matrix.requires_grad and torch.is_grad_enabled())
-            or torch.compiler.is_compiling()
-            or type(matrix) is not Tensor  # a fake tensor has no values to compare
-            or matrix.is_meta
+            traced
+            or (matrix.requires_grad and torch.is_grad_enabled())
+            or unpack_dual(matrix).tangent is not None
         ):
             return bound
         # Version counters miss edits through .data or NumPy; only the values themselves are sure.

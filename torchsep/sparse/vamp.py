@@ -293,12 +293,12 @@ def _noise_variance(problem: _Problem, r2: _Message, noise: Tensor) -> Tensor:
     A given level is a floor: what the message's variance fails to explain counts as noise.
     """
     system, given = problem.system, problem.given.noise_variance
-    signal = r2.variance * problem.spectrum.eigenvalues
-    spare = system.observations - system.A.rows
+    spectrum, spare = problem.spectrum, system.observations - system.A.rows
     for _ in range(_NOISE_STEPS):
-        share = noise / (signal + noise)
-        explained = safe.energy(r2.residual * share) + system.outside
-        noise = torch.maximum(explained / (share.sum(1, keepdim=True) + spare), 0.3 * noise)
+        shift = noise / r2.variance
+        explained = safe.energy(spectrum.solve(shift * r2.residual, shift)) + system.outside
+        freedom = (shift / (spectrum.eigenvalues + shift)).sum(1, keepdim=True) + spare
+        noise = torch.maximum(explained / freedom, 0.3 * noise)
     noise = noise if given is None else torch.maximum(noise, given)
     return noise.clamp(min=_least_variance(noise))
 
@@ -368,7 +368,8 @@ def _source_power(data: Tensor, spectrum: Spectrum) -> Tensor:
     """The mean square of the white sources that would give `data`, in the spectrum's basis."""
     # Every direction counts alike, since one of them may hold nearly all the energy.
     eigenvalues = spectrum.eigenvalues
-    weights = safe.divide(eigenvalues, eigenvalues + 0.01 * eigenvalues.mean(1, keepdim=True))
-    ratios = safe.divide(safe.squared(data) * weights, eigenvalues)
-    power = safe.divide(ratios.sum(1, keepdim=True), weights.sum(1, keepdim=True))
+    shift = 0.01 * eigenvalues.mean(1, keepdim=True) + _least_variance(eigenvalues)
+    reached = data * (eigenvalues > torch.finfo(eigenvalues.dtype).tiny ** 0.5)
+    directions = (eigenvalues / (eigenvalues + shift)).sum(1, keepdim=True)
+    power = safe.divide(safe.inner(reached, spectrum.solve(reached, shift)), directions)
     return power + epsilon(power)
