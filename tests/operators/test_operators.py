@@ -6,6 +6,7 @@ import torch
 from scipy import ndimage, signal
 
 import torchsep as ts
+from tests.contract.cuda import LikeCuda
 from tests.problems import gaussian_matrix, relative_error, spiky
 
 
@@ -128,3 +129,44 @@ def test_a_cache_from_inference_mode_does_not_break_training():
         net(x, operator)
     net(x, operator).sum().backward()
     assert net.schedule.threshold.grad.any()
+
+
+def under_tf32(call, x):
+    torch.set_float32_matmul_precision("high")
+    try:
+        with LikeCuda():
+            call(x)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def under_autocast(call, x):
+    with torch.autocast("cpu", torch.bfloat16):
+        call(x)
+
+
+def in_a_trace(call, x):
+    under_tf32(torch.compile(call, backend="eager"), x)
+
+
+def under_a_transform(call, x):
+    torch.func.grad(lambda x: call(x).sum())(x)
+
+
+@pytest.mark.parametrize("earlier", [under_tf32, under_autocast, in_a_trace, under_a_transform])
+def test_no_earlier_call_leaves_rough_factors(earlier):
+    matrix = gaussian_matrix(30, 60, torch.float32)
+    x, operator = spiky(matrix, 2, count=3, noise=0)[0], ts.as_operator(matrix)
+    fixed = ts.VAMP(max_iter=1, tol=0)
+    earlier(lambda x: fixed(x, operator), x)
+    assert torch.equal(ts.VAMP()(x, operator), ts.VAMP()(x, matrix))
+
+
+def test_a_cache_does_not_hide_a_forward_derivative():
+    matrix, x = gaussian_matrix(6, 9), torch.randn(6).double()
+    solver, line = ts.ISTA(max_iter=3, tol=0), torch.randn_like(matrix)
+    with torch.autograd.forward_ad.dual_level():
+        dual = torch.autograd.forward_ad.make_dual(matrix, line)
+        found = torch.autograd.forward_ad.unpack_dual(solver(x, ts.as_operator(dual))).tangent
+    expected = (solver(x, matrix + 1e-7 * line) - solver(x, matrix - 1e-7 * line)) / 2e-7
+    torch.testing.assert_close(found, expected, atol=1e-6, rtol=0)

@@ -62,7 +62,7 @@ def test_unconverged_vamp_returns_its_best_iterate():
     matrix = torch.rand(30, 60).double() ** 0.1
     x, _ = spiky(matrix, 12, count=8, nonnegative=True, noise=0.1)
     solution = ts.VAMP(nonnegative=True, max_iter=40, damping=1).solve(x, matrix, history=True)
-    failed = ~solution.converged
+    failed = solution.status == ts.Status.MAX_ITER
     misfits = (solution.history @ matrix.T - x).norm(dim=2)[:, failed]
     assert (misfits[-1] > 1.01 * misfits.amin(0)).any()
     torch.testing.assert_close((solution.value @ matrix.T - x).norm(dim=1)[failed], misfits.amin(0))

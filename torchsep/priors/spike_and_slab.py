@@ -84,10 +84,8 @@ def _gaussian_spike(seen: Tensor, noise: Tensor, prior: Tensor, log_odds: Tensor
     total, half = prior + noise, degrees(seen)
     gain = prior / total
     mean = gain * seen
-    evidence = (mean.conj() * seen).real.div_(noise).sub_(total.log())
-    return Posterior(
-        torch.add(log_odds + half * noise.log(), evidence, alpha=half), mean, gain * noise
-    )
+    bias = torch.add(log_odds + half * noise.log(), total.log(), alpha=-half)
+    return Posterior(bias.addcmul_((mean.conj() * seen).real, half / noise), mean, gain * noise)
 
 
 def _half_gaussian_spike(seen: Tensor, noise: Tensor, prior: Tensor, log_odds: Tensor) -> Posterior:

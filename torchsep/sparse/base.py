@@ -19,6 +19,7 @@ from torchsep.linalg.maps import LinearMap
 from torchsep.operators.base import Bound, Operator, read_start
 from torchsep.operators.matrix import bind
 from torchsep.operators.positionwise import Positionwise
+from torchsep.sparse.posterior import SparseSolution
 
 Problem = TypeVar("Problem", bound=tuple)
 State = TypeVar("State", bound=tuple)
@@ -29,6 +30,7 @@ _START_RIDGE = 1e-3
 _START_CG_STEPS = 10
 # Keeps the zero eigenvalues of a rank-deficient matrix out of a geometric mean.
 _LEAST_RIDGE = 2e-3
+_LOUD = 10
 
 
 class System(NamedTuple):
@@ -102,7 +104,8 @@ class SparseSolver(Solver[Problem, State]):
             return self._prepare(system)
 
         def solution(*fields: Any) -> Solution:
-            return self._solution(Solution(*fields[:4]), fields[4:], system)
+            remarks = _loud_rows(bound.map) if self._assumes_even_noise and not self._fixed else ()
+            return self._solution(SparseSolution(*fields[:4], remarks=remarks), fields[4:], system)
 
         return self._solve_batch(bound.batch("x", failed), problem, solution, history)
 
@@ -140,6 +143,11 @@ class SparseSolver(Solver[Problem, State]):
     @property
     def _compresses(self) -> bool:
         return True
+
+    @property
+    def _assumes_even_noise(self) -> bool:
+        """Whether it takes the noise for equal in all rows, although the user did not say so."""
+        return False
 
     @property
     def _favours_zero(self) -> bool:
@@ -203,6 +211,21 @@ def bind_matrix(
     matrix, failed = safe.without_failures(bound.map.matrix)
     stand_in = torch.eye(*matrix.shape[1:], dtype=matrix.dtype, device=matrix.device)
     return bound._replace(map=Dense(matrix + failed[:, None, None] * stand_in)), failed
+
+
+def _loud_rows(A: LinearMap) -> tuple[str, ...]:
+    """A sentence, if a few rows are far longer than the others. It reads values."""
+    if not isinstance(A, Dense):
+        return ()
+    lengths = torch.linalg.vector_norm(A.matrix.detach(), dim=2)
+    usual = lengths.kthvalue(max(3 * A.rows // 4, 1), keepdim=True).values
+    gain, row = safe.divide(lengths, usual).amax(0).max(0)
+    if not gain > _LOUD:
+        return ()
+    return (
+        f"row {int(row)} of A has {float(gain):.0f} times the gain of most others, which may spoil "
+        "the answer; if its noise is as much louder, divide that row of A and x by the gain",
+    )
 
 
 def zero_sources(system: System) -> Tensor:

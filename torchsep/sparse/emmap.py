@@ -23,8 +23,8 @@ from torchsep.sparse.vamp import expected_error
 _WHITENING_RIDGE = 0.8
 # The threshold rises to its MAP value over this many steps, so that early ones explore.
 _RAMP = 12
-# From this step on it is within a tenth of that value, and half-open gates may be rounded.
-_NEARLY_RAMPED = 9
+# From this step on it is within an eighth of that value, and half-open gates may be rounded.
+_NEARLY_RAMPED = 8
 _M_STEPS = 5
 # Added to the prior's curvature, in nats: weaker evidence than this leaves a gate half open.
 _SOFTNESS = 20.0
@@ -71,7 +71,8 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
 
     where `e_j` is the log-likelihood that source `j` adds, `c_j` what its prior costs, and the
     width `w` is annealed until every gate is 0 or 1. The working noise level is the residual's,
-    so it anneals by itself. Data may be real or complex; `A` must be a matrix.
+    so it anneals by itself. Data may be real or complex; `A` must be a matrix. Sources that are
+    not sparse get a ridge regression if the data determine them, and else `DEGENERATE`.
 
     Shapes: `x (..., n)`, `A (n, m)` or `(..., n, m)`, result `(..., m)`. `solve` gives an
     `EMMAPSolution`, which states its own error. A call warns if the data contradict an option.
@@ -94,6 +95,7 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
 
     _favours_zero = True
     _advice: ClassVar[dict[Status, str]] = {
+        **IterativeSpikySolver._advice,
         Status.STALLED: "the answer leaves a source unexplained, or tol is below rounding level; "
         "check source_std and tol, or use ISTA or IHT",
     }
@@ -113,7 +115,9 @@ class EMMAP(IterativeSpikySolver[_Problem, _State]):
         options = self.activity, self.source_std, self.noise_std
         found = () if self._fixed else contradictions(system, plain, *options)
         report = plain.value, plain.status, plain.iterations, plain.history
-        return EMMAPSolution(*report, found, partial(expected_error, system))
+        return EMMAPSolution(
+            *report, found, partial(expected_error, system), remarks=plain.cautions
+        )
 
     def _knobs(self, index: int) -> dict[str, Knob]:
         return {

@@ -42,7 +42,8 @@ class ExhaustiveMAP(SpikySolver[_Problem, tuple[Tensor]]):
 
     An unknown activity is integrated out under a uniform prior. Unknown levels are maximised over
     together with `q`, their ratio on a grid of 5 dB from 0 to 100 dB. The search takes one step,
-    so there is nothing to unroll. Data may be real or complex; `A` must be a matrix.
+    so there is nothing to unroll. Data may be real or complex; `A` must be a matrix. Without
+    `noise_std`, sources that are not sparse are treated as by `EMMAP`.
 
     Shapes: `x (..., n)`, `A (n, m)` or `(..., n, m)`, result `(..., m)`.
 
@@ -74,6 +75,11 @@ class ExhaustiveMAP(SpikySolver[_Problem, tuple[Tensor]]):
         adaptive: bool = False,
     ) -> Self:
         raise TypeError("ExhaustiveMAP does not iterate, so it cannot be unrolled; EMMAP can")
+
+    @property
+    def _doubts_itself(self) -> bool:
+        """With the noise given, the answer is the most probable one under the user's own model."""
+        return self.noise_std is None
 
     def _knobs(self, index: int) -> dict[str, Knob]:
         return {}

@@ -1,6 +1,6 @@
 """Normalised iterative hard thresholding."""
 
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsep.core import checks, safe
 from torchsep.core.batch import choose
 from torchsep.core.schedule import Knob, Layer, Positive, Preset
+from torchsep.core.solution import Status
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.maps import LinearMap
 from torchsep.sparse.base import (
@@ -18,6 +19,10 @@ from torchsep.sparse.base import (
     least_squares_start,
     zero_sources,
 )
+from torchsep.sparse.evidence import without_false_sparsity
+
+# A sparsity that the user gave is doubted only if the data speak against it by so many nats.
+_TRUST = 5.0
 
 
 class _Problem(NamedTuple):
@@ -58,7 +63,11 @@ class IHT(SparseSolver[_Problem, _State]):
         tol: The relative length of a step at which to stop.
     """
 
-    _favours_zero = True
+    _favours_zero = _assumes_even_noise = True
+    _advice: ClassVar[dict[Status, str]] = {
+        Status.DEGENERATE: "it found no answer this sparse that explains the data; raise sparsity, "
+        "or use VAMP if A is ill-conditioned",
+    }
 
     def __init__(
         self,
@@ -120,6 +129,11 @@ class IHT(SparseSolver[_Problem, _State]):
         length = safe.divide(state.proposal, safe.energy(state.sources)).sqrt()
         error, floor = length / previous.backtracking, epsilon(length) / previous.backtracking
         return self._verdict(error, 1e-6, 1e-10, floor)
+
+    def _review(self, problem: _Problem, state: _State, status: Tensor) -> Tensor:
+        status, sources = super()._review(problem, state, status), self._sources(problem, state)
+        lead = None if self.sparsity is None else -_TRUST
+        return without_false_sparsity(status, problem.system, sources, lead=lead)
 
     def _sources(self, problem: _Problem, state: _State) -> Tensor:
         return state.sources / problem.norms

@@ -1,6 +1,6 @@
 """Iteratively reweighted least squares."""
 
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchsep.core import checks, safe
 from torchsep.core.controller import log_ratio
 from torchsep.core.schedule import Bounded, Knob, Layer, Positive, Preset, Scalar
-from torchsep.core.solution import RUNNING
+from torchsep.core.solution import RUNNING, Status
 from torchsep.core.solver import prior_of
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.dense import Dense
@@ -26,6 +26,7 @@ from torchsep.sparse.base import (
     least_squares_start,
     relative_change,
 )
+from torchsep.sparse.evidence import NOT_SPARSE, has_few_channels, without_false_sparsity
 from torchsep.sparse.spiky import variance
 from torchsep.sparse.weighted import Loading, Memory, weighted_solution
 
@@ -92,10 +93,15 @@ class IRLS(SparseSolver[_Problem, _State]):
         method: See above. It is "sparsity" when `sparsity` is given, and "annealed" otherwise.
         sparsity: The number `K` of active sources, for Algorithm 1.
         loading: The relative loading; 0.1 for "annealed" and 1e-6 otherwise.
-        implicit: Differentiate at the solution instead of through the steps.
+        implicit: Differentiate at the solution instead of through the steps. Only "annealed"
+            does so: the other methods end at an `eps` or `delta` that depends on their steps.
         max_iter: The most steps.
         tol: The relative change of the sources at which to stop, once `eps` is as small.
     """
+
+    _advice: ClassVar[dict[Status, str]] = {
+        Status.DEGENERATE: f"{NOT_SPARSE}; give noise_std, add observations, or use VAMP",
+    }
 
     def __init__(
         self,
@@ -132,6 +138,10 @@ class IRLS(SparseSolver[_Problem, _State]):
     @property
     def _favours_zero(self) -> bool:
         return calls.is_plain(prior_of(self), PowerLaw)
+
+    @property
+    def _implicit(self) -> bool:
+        return self.implicit and self.method == "annealed"
 
     def _knobs(self, index: int) -> dict[str, Knob]:
         knobs: dict[str, Knob] = {
@@ -231,6 +241,13 @@ class IRLS(SparseSolver[_Problem, _State]):
             error = torch.maximum(error, 16 * state.smoothing / reference.clamp(min=1))
         status = self._verdict(error, 5e-5, 1e-7, floor=16 * epsilon(error))
         return status.masked_fill((state.memory.guard > previous.memory.guard)[:, 0], RUNNING)
+
+    def _review(self, problem: _Problem, state: _State, status: Tensor) -> Tensor:
+        system, status = problem.system, super()._review(problem, state, status)
+        # Basis pursuit has one answer, whether or not that is sparse.
+        if self.p == 1 or not self._favours_zero or has_few_channels(system):
+            return status
+        return without_false_sparsity(status, system, state.sources, problem.noise_variance)
 
     def _attach_gradient(self, problem: _Problem, state: _State) -> _State:
         x, A = problem.system[:2]

@@ -25,8 +25,10 @@ from torchsep.sparse.base import (
     whitened,
     zero_sources,
 )
+from torchsep.sparse.evidence import has_few_channels, without_false_sparsity
 from torchsep.sparse.ista_parts import Problem, State
 
+_RELATIVE_PENALTY = 1e-3
 _ANALYTIC_RIDGE = 0.01
 # The extra threshold starts at this share of the largest correlation, and fades at this rate.
 _FIRST_EXTRA, _FADING = 0.3, 0.8
@@ -91,15 +93,15 @@ class ISTA(SparseSolver[Problem, State]):
     """
 
     _advice: ClassVar[dict[Status, str]] = {
-        Status.DEGENERATE: 'matrix="analytic" found no sparse answer that explains the data, which '
-        "are too noisy or hold too many sources; raise the penalty, or use VAMP",
+        Status.DEGENERATE: "it found no sparse answer that explains the data: too many sources are "
+        "active, the noise is too strong, or A is ill-conditioned; choose a penalty, or use VAMP",
     }
 
     def __init__(
         self,
         penalty: float | None = None,
         *,
-        relative_penalty: float = 1e-3,
+        relative_penalty: float = _RELATIVE_PENALTY,
         nonnegative: bool = False,
         groups: int | Sequence[int] | None = None,
         prior: nn.Module | None = None,
@@ -215,6 +217,17 @@ class ISTA(SparseSolver[Problem, State]):
         follows_residual = self.matrix == "analytic" and self.continuation
         return follows_residual and self._favours_zero and not self._fixed
 
+    @property
+    def _recovers(self) -> bool:
+        """With no penalty or prior of the user's choice, the aim is the sources, not a cost."""
+        chosen = self.penalty, self.groups, self.prior
+        default = self.relative_penalty <= _RELATIVE_PENALTY and not self.nonnegative
+        return default and all(option is None for option in chosen)
+
+    @property
+    def _assumes_even_noise(self) -> bool:
+        return self._recovers and self.matrix != "analytic"
+
     def _prepare(self, system: System) -> Problem:
         x, A, colouring = system.x, system.A, None
         if self.shape is not None and self.shape != [A.rows, A.columns]:
@@ -297,6 +310,8 @@ class ISTA(SparseSolver[Problem, State]):
 
     def _review(self, problem: Problem, state: State, status: Tensor) -> Tensor:
         status, rows = super()._review(problem, state, status), problem.system.observations
+        if self._recovers and (self._can_be_trapped or not has_few_channels(problem.system)):
+            status = without_false_sparsity(status, problem.system, self._sources(problem, state))
         if not self._can_be_trapped:
             return status
         wrong = parts.is_trapped(problem, state)

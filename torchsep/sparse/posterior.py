@@ -1,4 +1,4 @@
-"""Solutions that state their own error."""
+"""What the sparse solvers return."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,7 +10,18 @@ from torchsep.core.solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
-class VAMPSolution(Solution):
+class SparseSolution(Solution):
+    """A `Solution` that may say what is amiss with the matrix."""
+
+    remarks: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        return self.remarks
+
+
+@dataclass(frozen=True, eq=False)
+class VAMPSolution(SparseSolution):
     """A `Solution` with the posterior of each source. These have the shape of `value`.
 
     Attributes:
@@ -28,7 +39,7 @@ class VAMPSolution(Solution):
 
 
 @dataclass(frozen=True, eq=False)
-class EMMAPSolution(Solution):
+class EMMAPSolution(SparseSolution):
     """A `Solution` that can work out its own error.
 
     Attributes:
@@ -41,7 +52,7 @@ class EMMAPSolution(Solution):
 
     @property
     def cautions(self) -> tuple[str, ...]:
-        return self.contradictions
+        return *self.remarks, *self.contradictions
 
     @cached_property
     def expected_error(self) -> Tensor:

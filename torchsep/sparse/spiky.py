@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from torchsep.core.batch import take
 from torchsep.core.solution import Status
 from torchsep.priors.spike_and_slab import degrees
 from torchsep.sparse.base import Problem, SparseSolver, State, System
+from torchsep.sparse.evidence import NOT_SPARSE, Doubts, doubts
 
 # An atom was missed if it would raise the log-likelihood by this much more than the best of so many
 # does in pure noise, and remove more than this share of the data's energy.
@@ -19,6 +20,8 @@ _MISSED_NATS = 10.0
 _LEAST_MISFIT = 1e-3
 # By default, a step this small beside the answer's own error is not worth another.
 _NEGLIGIBLE = 0.08
+# The share of a dense answer's energy that may lie outside the prior's constraint.
+_SLACK = 1e-3
 
 
 class Given(NamedTuple):
@@ -29,6 +32,10 @@ class Given(NamedTuple):
 
 
 class SpikySolver(SparseSolver[Problem, State]):
+    _advice: ClassVar[dict[Status, str]] = {
+        Status.DEGENERATE: f"{NOT_SPARSE}; add observations, or give noise_std",
+    }
+
     def __init__(
         self,
         activity: float | None,
@@ -43,6 +50,10 @@ class SpikySolver(SparseSolver[Problem, State]):
         self.source_std = checks.optional_number("source_std", source_std, above=0)
         self.noise_std = checks.optional_number("noise_std", noise_std, least=0)
 
+    @property
+    def _assumes_even_noise(self) -> bool:
+        return self.noise_std is None
+
     def _given(self, system: System) -> Given:
         return Given(
             variance(self.source_std, system.source_unit),
@@ -52,6 +63,48 @@ class SpikySolver(SparseSolver[Problem, State]):
     def _first_activity(self, system: System) -> float:
         """The given activity, or a guess in the middle of what the system's shape can recover."""
         return self.activity or min(0.3 * system.observations / system.A.columns, 0.4)
+
+    def _run_loop(self, algorithm: loop.Algorithm, problem: Any, size: int) -> loop.Run:
+        """Sources that are not sparse get the dense model's answer, if the data determine it."""
+        system, run = problem.system, self._run_sparse(algorithm, problem, size)
+        if self._fixed or not self._doubts_itself:
+            return run
+        sources, noise = run.outputs[0] / system.source_unit, problem.given.noise_variance
+        dense = doubts(system, sources, noise, run.status != Status.DIVERGED)
+        return run if dense is None else self._mended(run, dense, system)
+
+    def _mended(self, run: loop.Run, dense: Doubts, system: System) -> loop.Run:
+        usable, converged = self._usable(dense.sources), run.status[dense.items] == Status.CONVERGED
+        feasible = (safe.energy(usable - dense.sources) <= _SLACK * safe.energy(usable))[:, 0]
+        # A constraint that binds may determine what the data alone do not.
+        wrong = converged & ~dense.noisy & (feasible | (system.A.rows < system.A.columns))
+        status = run.status.index_fill(0, dense.items[wrong], Status.DEGENERATE)
+
+        taken = feasible & dense.determined & (wrong | ~converged)
+        dense = Doubts(*(part[taken] for part in dense))
+        items, history = dense.items, run.history
+        found = self._dense_outputs(dense, take(system.source_unit, items))
+        outputs = tuple(a.index_copy(0, items, b) for a, b in zip(run.outputs, found, strict=True))
+        if history is not None:
+            history = torch.cat([history[:-1], history[-1:].index_copy(1, items, found[0][None])])
+        return loop.Run(
+            outputs, status.index_fill(0, items, Status.CONVERGED), run.iterations, history
+        )
+
+    @property
+    def _doubts_itself(self) -> bool:
+        return self._favours_zero
+
+    def _run_sparse(self, algorithm: loop.Algorithm, problem: Problem, size: int) -> loop.Run:
+        return super()._run_loop(algorithm, problem, size)
+
+    def _dense_outputs(self, dense: Doubts, unit: Tensor) -> tuple[Tensor, ...]:
+        """What `_finish` would give for the dense model's answers."""
+        return (self._usable(dense.sources) * unit,)
+
+    def _usable(self, sources: Tensor) -> Tensor:
+        """The part that the prior allows."""
+        return sources
 
 
 class IterativeSpikySolver(SpikySolver[Problem, State]):
@@ -95,11 +148,8 @@ class IterativeSpikySolver(SpikySolver[Problem, State]):
         """`_sources`, less any costly last refinement."""
         return self._sources(problem, state)
 
-    def _usable(self, correlation: Tensor) -> Tensor:
-        return correlation
-
-    def _run_loop(self, algorithm: loop.Algorithm, problem: Problem, size: int) -> loop.Run:
-        solved = partial(super()._run_loop, algorithm)
+    def _run_sparse(self, algorithm: loop.Algorithm, problem: Problem, size: int) -> loop.Run:
+        solved = partial(super()._run_sparse, algorithm)
 
         def with_unit_columns(items: Tensor) -> loop.Run:
             return solved(self._with_unit_columns(take(problem, items)), len(items))

@@ -18,6 +18,8 @@ from torchsep.linalg.maps import LinearMap
 from torchsep.priors import calls
 from torchsep.priors.spike_and_slab import SpikeAndSlab, posterior
 from torchsep.sparse.base import System, crowding, relative_change, sparse_part, zero_sources
+from torchsep.sparse.dense_model import least_variance
+from torchsep.sparse.evidence import Doubts
 from torchsep.sparse.posterior import VAMPSolution
 from torchsep.sparse.spiky import Given, IterativeSpikySolver, negligible_change
 
@@ -25,6 +27,7 @@ _DEFAULT_PRIORS = (SpikeAndSlab(), SpikeAndSlab(nonnegative=True))
 _NOISE_STEPS = 2
 # An answer is wrong if it leaves this many times the noise variance that the user gave.
 _UNEXPLAINED = 10.0
+_GAP = 30.0
 
 
 class _Problem(NamedTuple):
@@ -33,6 +36,7 @@ class _Problem(NamedTuple):
     x: Tensor  # in the basis of the spectrum
     spectrum: Spectrum  # of A with unit columns; its sources are `norms` times the system's
     norms: Tensor
+    heard: Tensor  # 1 for each direction of the spectrum that tells of the noise, or else 0
 
 
 class _Message(NamedTuple):
@@ -75,7 +79,8 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
 
     `a` and `b` are the stages' mean derivatives, and `v1` and `v2` the variances of `r1` and `r2`.
     An item whose iteration swings is damped further. The default prior gives a posterior mean, so
-    no source is exactly zero. Data may be real or complex; `A` must be a matrix.
+    no source is exactly zero. Data may be real or complex; `A` must be a matrix. Sources that are
+    not sparse get a ridge regression if the data determine them, and else `DEGENERATE`.
 
     Shapes: `x (..., n)`, `A (n, m)` or `(..., n, m)`, result `(..., m)`. `solve` gives a
     `VAMPSolution`, which states its own error.
@@ -101,6 +106,7 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
     """
 
     _advice: ClassVar[dict[Status, str]] = {
+        **IterativeSpikySolver._advice,
         Status.MAX_ITER: "max_iter was reached; raise max_iter or lower damping, or use ISTA or "
         "IRLS if the columns of A are strongly correlated",
         Status.STALLED: "the answer leaves a source or far more noise than noise_std unexplained, "
@@ -151,9 +157,9 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         # Another prior must see the sources in their own proportions.
         A, norms = A.unit_columns() if self._favours_zero else (A, A.like.real.new_ones(1, 1))
         spectrum = self._entries(A).spectrum()
-        return _Problem(
-            system, self._given(system), spectrum.basis.adjoint(system.x), spectrum, norms
-        )
+        x, eigenvalues = spectrum.basis.adjoint(system.x), spectrum.eigenvalues.detach()
+        heard = torch.ones_like(eigenvalues) if self._fixed else _above_the_gap(eigenvalues)
+        return _Problem(system, self._given(system), x, spectrum, norms, heard)
 
     def _start(self, problem: _Problem) -> _State:
         system, zeros = problem.system, zero_sources(problem.system)
@@ -241,9 +247,13 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
             status = status.masked_fill(wrong & (status != RUNNING), Status.STALLED)
         return status
 
-    def _usable(self, correlation: Tensor) -> Tensor:
+    def _usable(self, sources: Tensor) -> Tensor:
         nonnegative = getattr(prior_of(self), "nonnegative", self.nonnegative)
-        return correlation.relu() if nonnegative else correlation
+        return sources.relu() if nonnegative else sources
+
+    def _dense_outputs(self, dense: Doubts, unit: Tensor) -> tuple[Tensor, ...]:
+        variance = dense.variance * unit * unit
+        return (*super()._dense_outputs(dense, unit), variance, torch.ones_like(variance))
 
     def _run_loop(self, algorithm: loop.Algorithm, problem: _Problem, size: int) -> loop.Run:
         def review(problem: _Problem, state: _State, status: Tensor) -> tuple[_State, Tensor]:
@@ -274,7 +284,8 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
     def _solution(self, plain: Solution, further: tuple[Tensor, ...], system: System) -> Solution:
         variance, active = further
         report = plain.value, plain.status, plain.iterations, plain.history
-        return VAMPSolution(*report, variance, active if self._favours_zero else None)
+        activity = active if self._favours_zero else None
+        return VAMPSolution(*report, variance, activity, remarks=plain.cautions)
 
     def _sources(self, problem: _Problem, state: _State) -> Tensor:
         if not self._favours_zero:
@@ -282,9 +293,14 @@ class VAMP(IterativeSpikySolver[_Problem, _State]):
         return state.sources / problem.norms * (problem.system.A.column_norms() > 0)
 
 
-def _least_variance(like: Tensor) -> float:
-    """Below the precision of the dtype, noiseless problems would collapse."""
-    return (4 * epsilon(like)) ** 2
+def _above_the_gap(eigenvalues: Tensor) -> Tensor:
+    """0 for the weakest directions if they lie far below the others, and 1 for those others.
+
+    They come of dead, quiet or repeated rows. Their silence would be taken for the noise level.
+    """
+    rising = eigenvalues.sort(1).values[:, : 2 * eigenvalues.shape[1] // 3 + 1]
+    edges = torch.where(rising > _GAP * rising.roll(1, 1), rising, 0.0)
+    return (eigenvalues >= edges.amax(1, keepdim=True)).to(eigenvalues.dtype)
 
 
 def _noise_variance(problem: _Problem, r2: _Message, noise: Tensor) -> Tensor:
@@ -294,18 +310,19 @@ def _noise_variance(problem: _Problem, r2: _Message, noise: Tensor) -> Tensor:
     """
     system, given = problem.system, problem.given.noise_variance
     spectrum, spare = problem.spectrum, system.observations - system.A.rows
+    heard, residual = problem.heard, problem.heard * r2.residual
     for _ in range(_NOISE_STEPS):
         shift = noise / r2.variance
-        explained = safe.energy(spectrum.solve(shift * r2.residual, shift)) + system.outside
-        freedom = (shift / (spectrum.eigenvalues + shift)).sum(1, keepdim=True) + spare
+        explained = safe.energy(spectrum.solve(residual, shift) * shift) + system.outside
+        freedom = (heard / (spectrum.eigenvalues + shift)).sum(1, keepdim=True) * shift + spare
         noise = torch.maximum(explained / freedom, 0.3 * noise)
     noise = noise if given is None else torch.maximum(noise, given)
-    return noise.clamp(min=_least_variance(noise))
+    return noise.clamp(min=least_variance(noise))
 
 
 def _linear_estimate(spectrum: Spectrum, r2: _Message, noise: Tensor, layer: Layer) -> _Message:
     """`r1 = r2 + A^H inv(A A^H + noise / v2 I) (x - A r2) / a`."""
-    A, eigenvalues, least = spectrum.rotated, spectrum.eigenvalues, _least_variance(noise)
+    A, eigenvalues, least = spectrum.rotated, spectrum.eigenvalues, least_variance(noise)
     shift = noise / r2.variance
     inverse = (eigenvalues + shift).reciprocal()
     # `m a` and `m (1 - a)`, each summed by itself so that neither cancels.
@@ -331,7 +348,7 @@ def _next_message(
     """`r2 + damping * ((s - b r1) / (1 - b) - r2)`; the standard deviation is damped alike."""
     target = torch.lerp(r1.mean, sources, (1 / (1 - b)).to(sources.dtype))
     mean = torch.lerp(r2.mean, target, damping.to(sources.dtype))
-    variance = layer["message"] * r1.variance * b / (1 - b) + _least_variance(b)
+    variance = layer["message"] * r1.variance * b / (1 - b) + least_variance(b)
     variance = torch.lerp(r2.variance.sqrt(), variance.sqrt(), damping).square()
     return _Message(mean, variance, problem.x - problem.spectrum.rotated.apply(mean))
 
@@ -344,8 +361,8 @@ def _calmed(calm: Tensor, move: Tensor, last_move: Tensor) -> Tensor:
 @torch.no_grad()
 def _misfit(before: _Message, r1: _Message, r2: _Message, b: Tensor, damping: Tensor) -> Tensor:
     """`|x - A s|^2` without a product: the sources are a blend of the three messages."""
-    target = before.residual + (r2.residual - before.residual) / damping
-    return safe.energy((1 - b) * target + b * r1.residual)
+    target = before.residual.lerp(r2.residual, (1 / damping).to(r2.residual.dtype))
+    return safe.energy(target.lerp_(r1.residual, b.to(target.dtype)))
 
 
 def _better(sources: Tensor, misfit: Tensor, best: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
@@ -368,7 +385,7 @@ def _source_power(data: Tensor, spectrum: Spectrum) -> Tensor:
     """The mean square of the white sources that would give `data`, in the spectrum's basis."""
     # Every direction counts alike, since one of them may hold nearly all the energy.
     eigenvalues = spectrum.eigenvalues
-    shift = 0.01 * eigenvalues.mean(1, keepdim=True) + _least_variance(eigenvalues)
+    shift = 0.01 * eigenvalues.mean(1, keepdim=True) + least_variance(eigenvalues)
     reached = data * (eigenvalues > torch.finfo(eigenvalues.dtype).tiny ** 0.5)
     directions = (eigenvalues / (eigenvalues + shift)).sum(1, keepdim=True)
     power = safe.divide(safe.inner(reached, spectrum.solve(reached, shift)), directions)

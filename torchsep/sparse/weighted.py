@@ -40,8 +40,8 @@ def weighted_solution(
         return _by_cholesky(A, x, weights, loading, sources, memory)
     if isinstance(A, Positionwise):
         sources = A.weighted_solution(x, weights, loading.relative, loading.absolute)
-        return sources, memory
-    sources = _by_conjugate_gradients(A, x, weights, loading.absolute, sources)
+    else:
+        sources = _by_conjugate_gradients(A, x, weights, loading.absolute, sources)
     return sources, memory._replace(delta=loading.absolute)
 
 
