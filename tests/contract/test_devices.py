@@ -67,9 +67,10 @@ def test_fixed_and_unrolled_need_no_values_and_no_cpu_tensor(case):
 def test_fake_tensors_stay_on_their_device(case):
     # Unlike the meta device alone, fake tensors refuse every mix of devices, as CUDA does.
     arguments = draw(case, dtype=torch.float32)
-    with FakeTensorMode():
+    solver = case.build(max_iter=2, tol=0).to("meta")
+    with FakeTensorMode(allow_non_fake_inputs=True):
         fakes = map_tensors(lambda a: torch.empty(a.shape, dtype=a.dtype, device="meta"), arguments)
-        assert case.build(max_iter=2, tol=0)(*fakes).device.type == "meta"
+        assert solver(*fakes).device.type == "meta"
 
 
 @every_iterative_case

@@ -10,8 +10,9 @@ from torchsep.io.weights import load
 _RATIO = "observations per source"
 # What to use instead, beyond the sizes at which each network falls far behind it.
 _SCOPES: dict[str, tuple[str, dict[str, tuple[float, float]]]] = {
+    "alista-general": ("VAMP()", {"sources": (16, inf)}),
     "alista-spiky": ('VAMP() or pretrained("alista-general")', {_RATIO: (0.35, 0.8)}),
-    "emmap-spiky": ("VAMP()", {_RATIO: (0.15, inf)}),
+    "emmap-spiky": ("VAMP()", {_RATIO: (0.15, inf), "sources": (16, inf)}),
     "irls-general": ("VAMP()", {_RATIO: (0.15, inf)}),
     "irls-spiky": ("VAMP()", {_RATIO: (0.25, inf)}),
     "ista-nonnegative": ("NNLS()", {"observations": (100, inf), "sources": (200, inf)}),

@@ -1,15 +1,21 @@
 """The implicit gradient of a minimum, without forming its Hessian."""
 
+import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torchsep.core import safe
+from torchsep.core.devices import everywhere
 from torchsep.core.implicit import with_implicit_gradient
+from torchsep.core.solution import ConvergenceWarning
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.conjugate_gradient import Product, conjugate_gradient
 
 _MOST_STEPS = 1000
+# The share of their right side that the gradient's equations may miss.
+_UNSOLVED = 0.01
 
 
 def with_minimum_gradient(
@@ -38,6 +44,16 @@ def with_minimum_gradient(
 
         if solve is not None:
             return scale * solve(product, scale * rhs)
-        return scale * conjugate_gradient(product, scale * rhs, _MOST_STEPS, stop_early=True)
+        solution = conjugate_gradient(product, scale * rhs, _MOST_STEPS, stop_early=True)
+        unit = safe.rms(scale * rhs)
+        missed = safe.energy((product(solution) - scale * rhs) / unit) / rhs.shape[1]
+        if not everywhere(~(missed > _UNSOLVED**2)):
+            warnings.warn(
+                "an implicit gradient is inexact, because its equations are too ill-conditioned; "
+                "use float64, or differentiate through the steps",
+                ConvergenceWarning,
+                stacklevel=1,
+            )
+        return scale * solution
 
     return with_implicit_gradient(point, gradient_at(point), solve_hessian)

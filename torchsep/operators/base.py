@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchsep.core import checks, safe
 from torchsep.core.binding import Batch
-from torchsep.core.precision import full_precision
+from torchsep.core.precision import full_precision, guard_backward
 from torchsep.core.tensors import TensorLike, as_floating, as_tensor, real_dtype
 from torchsep.linalg.maps import LinearMap, composed, probe
 from torchsep.linalg.ridge import exact_ridge_solution
@@ -83,6 +83,7 @@ class Operator(nn.Module):
         shift = bound.x.new_full((1, 1), ridge, dtype=real_dtype(bound.x))
         with full_precision(shift.device):
             sources = exact_ridge_solution(bound.map, bound.x, shift)
+            guard_backward([sources])
         return sources.reshape(*bound.batch_shape, *bound.source_shape)
 
     def __matmul__(self, inner: "Operator") -> "Operator":
