@@ -1,12 +1,14 @@
 """Independent vector analysis by iterative source steering."""
 
 from dataclasses import dataclass
+from functools import partial
+from itertools import compress
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchsep.blind.rooms import seeding, spatial, steering
+from torchsep.blind.rooms import screening, seeding, spatial, steering
 from torchsep.core import checks, safe
 from torchsep.core.binding import read_batch
 from torchsep.core.precision import full_precision
@@ -37,6 +39,15 @@ class IVASolution(Solution):
     """
 
     filters: Tensor
+    _faults: Tensor | None = None
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """Faults of the data that stay in the sources."""
+        if self._faults is None:
+            return ()
+        found = (self._faults > 0).reshape(-1, len(screening.CAUTIONS)).any(0)
+        return tuple(compress(screening.CAUTIONS, found.tolist()))
 
     def transform(self, x: TensorLike) -> Tensor:
         """The sources of other sound `(..., channels, bins, frames)` from the same places."""
@@ -60,6 +71,7 @@ class _Problem(NamedTuple):
     whitening: Tensor  # (batch, bins, m, m), from x to z
     bins: steering.Bins  # of z
     heard: Tensor  # the reference channel in terms of z; (batch, bins, m)
+    faults: Tensor  # of the `screening.Screen`
 
 
 class _State(NamedTuple):
@@ -86,6 +98,9 @@ class IVA(Solver[_Problem, _State]):
     microphone helps. In the end each source is scaled, by the inverse of `W`, to how the first
     channel hears it, or the first that is not dead.
 
+    The classical way evens out the channels' gains, drops their offsets, and learns nothing from
+    clicks, long room tone or a channel of mere hiss. A network leaves all that to `separate`.
+
     Shapes: complex `x (..., channels, bins, frames)`, result `(..., components, bins, frames)`.
 
     Learnable per layer: the `step`, the `floor` of the variances, and the prior's parameters.
@@ -104,7 +119,7 @@ class IVA(Solver[_Problem, _State]):
 
     _advice: ClassVar[dict[Status, str]] = {
         Status.DEGENERATE: "fewer channels carry a signal of their own than there are components, "
-        "as with a dead or duplicated microphone; lower n_components",
+        "as with a dead, hissing or duplicated microphone; lower n_components",
     }
 
     def __init__(
@@ -131,7 +146,8 @@ class IVA(Solver[_Problem, _State]):
         """
         batch = read_batch(x=(x, "channels", "bins", "frames"))
         self._check(batch.data["x"])
-        return self._solve_batch(batch, _whitened, IVASolution, history)
+        whitened = partial(_whitened, screen=not self._fixed)
+        return self._solve_batch(batch, whitened, IVASolution, history)
 
     def _check(self, x: Tensor) -> None:
         if not x.is_complex():
@@ -196,8 +212,7 @@ class IVA(Solver[_Problem, _State]):
         return self._verdict(state.error, 5e-3, 5e-3, floor=16 * epsilon(state.error))
 
     def _review(self, problem: _Problem, state: _State, status: Tensor) -> Tensor:
-        # In a bin, the trace of the whitened covariance counts the directions that hold sound.
-        rank = spatial.trace(problem.bins.covariance).amax(1)
+        rank = _rank(problem.bins.covariance)
         lacking = (rank < self._count(problem) - 0.5) & (status != Status.DIVERGED)
         return status.masked_fill(lacking, Status.DEGENERATE)
 
@@ -211,19 +226,27 @@ class IVA(Solver[_Problem, _State]):
         loudness = (loudness / safe.rms(loudness, (1, 2))).square().sum(1)
         order = loudness.argsort(dim=1, descending=True, stable=True)[:, None, :, None]
         filters = (gains * W[:, :, :count]).take_along_dim(order, 2) @ problem.whitening
-        return apply_filters(filters, problem.x), filters
+        return apply_filters(filters, problem.x), filters, problem.faults
 
     def _item_bytes(self, problem: _Problem) -> int:
         return _LIVE_SPECTROGRAMS * problem.x[0].numel() * problem.x.element_size()
 
 
-def _whitened(x: Tensor) -> _Problem:
+def _rank(covariance: Tensor) -> Tensor:
+    """In a bin, the trace of the whitened covariance counts the directions that hold sound."""
+    return spatial.trace(covariance).amax(1)
+
+
+def _whitened(x: Tensor, screen: bool) -> _Problem:
     """Whiten every bin once, after which float32 resolves even microphones close together."""
     channels, frames, x = x.shape[1], x.shape[3], x.transpose(1, 2).contiguous().resolve_conj()
     parts = torch.view_as_real(x.detach()).flatten(1)
     unit = safe.power_of_two(torch.maximum(parts.amax(1), -parts.amin(1)))[:, None, None, None]
-    scaled = x * (1 / unit)
+    seen = screening.screened(x, unit) if screen else screening.unscreened(x)
+    scaled = x * (seen.gains * seen.frames / unit)
     gram = scaled @ scaled.mH / frames
+    live = screening.live_channels(seen, gram) if screen else seen.gains
+    gram = gram * (live * live.mT)
     powers = factor.diagonal(gram)
     own = powers.mean(2, keepdim=True)
     loading = _OWN_LOADING * own + _COMMON_LOADING * own.mean(1, keepdim=True) + epsilon(own) ** 2
@@ -232,7 +255,7 @@ def _whitened(x: Tensor) -> _Problem:
     blend = factor.identity(gram) + 0.2 * blend / channels
     loaded = gram + loading[..., None] * factor.identity(gram)
     root = factor.cholesky(blend @ loaded @ blend.mH, 0 * loading)
-    whitening = torch.linalg.solve_triangular(root, blend.expand(root.shape), upper=False)
+    whitening = torch.linalg.solve_triangular(root, blend.expand(root.shape), upper=False) * live.mT
     z = whitening @ scaled
     products = spatial.outer_products(z.real.contiguous(), z.imag.contiguous())
     covariance = spatial.covariances(products, products.new_ones(len(x), 1, 1, frames))[:, 0]
@@ -240,6 +263,10 @@ def _whitened(x: Tensor) -> _Problem:
     loudness = powers.detach().sum(1)
     reference = (loudness > _DEAD * loudness.amax(1, keepdim=True)).byte().argmax(1)
     column = loaded.take_along_dim(reference[:, None, None, None], 3)
-    heard = (whitening @ column)[..., 0].conj() * unit[..., 0]
-    bins = steering.Bins(products, covariance)
-    return _Problem(x.transpose(1, 2), whitening * (1 / unit), bins, heard)
+    level = unit[..., 0] / seen.gains[..., 0].take_along_dim(reference[:, None, None], 2)
+    heard = (whitening @ column)[..., 0].conj() * level
+    # Where a channel adds nothing, lightly weighted noise would pass for the best of sources.
+    lacking = (_rank(covariance.detach()) < channels - 0.5) & screen
+    most_weight = torch.where(lacking, 1 / steering.FLOOR, steering.MOST_WEIGHT).to(unit.dtype)
+    bins = steering.Bins(products, covariance, most_weight[:, None, None])
+    return _Problem(x.transpose(1, 2), whitening * (seen.gains.mT / unit), bins, heard, seen.faults)

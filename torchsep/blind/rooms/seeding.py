@@ -63,7 +63,8 @@ def _sample(bins: steering.Bins) -> steering.Bins:
     steps = torch.linspace(low, high, _SAMPLE, device=bins.products.device)
     chosen = (steps.expm1() * _CORNER).long()
     parts = bins.products.index_select(1, chosen), bins.covariance.index_select(3, chosen)
-    return steering.Bins(*(part.repeat_interleave(len(_LEADERS), 0) for part in parts))
+    tries = (part.repeat_interleave(len(_LEADERS), 0) for part in (*parts, bins.most_weight))
+    return steering.Bins(*tries)
 
 
 def _likeliest_variance(tries: steering.Bins, count: int) -> Tensor:

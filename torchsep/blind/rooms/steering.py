@@ -14,7 +14,8 @@ from torchsep.linalg import factor
 FLOOR = 1e-3
 # Two sources change places in a bin only if that raises the log-likelihood by this much a frame.
 _LEAST_GAIN = 1e-3
-_MOST_WEIGHT = 4.0
+# The most weight of the assumed noise, which silence would inflate.
+MOST_WEIGHT = 4.0
 
 
 class Bins(NamedTuple):
@@ -24,10 +25,12 @@ class Bins(NamedTuple):
         products: `spatial.outer_products` of `z`.
         covariance: Their mean, packed as `(batch, m, m, bins)`. What it lacks of the identity is
             the white noise that the whitening assumed.
+        most_weight: Of that noise, shape `(batch, 1, 1)`.
     """
 
     products: Tensor
     covariance: Tensor
+    most_weight: Tensor
 
 
 def weighted_covariances(bins: Bins, variance: Tensor, floor: Scalar = FLOOR) -> Tensor:
@@ -41,8 +44,8 @@ def weighted_covariances(bins: Bins, variance: Tensor, floor: Scalar = FLOOR) ->
     weighted = spatial.covariances(bins.products, weights)
     identity = factor.identity(bins.covariance[..., 0])[..., None]
     rounding = 8 * epsilon(weighted) * spatial.trace(weighted)[:, :, None, None]
-    # The assumed noise is steady, so it gets the mean weight, unless silence has inflated that.
-    steadily = weights.mean(3).clamp(max=_MOST_WEIGHT)[:, :, None, None]
+    # The assumed noise is steady, so it gets the mean weight.
+    steadily = weights.mean(3).minimum(bins.most_weight)[:, :, None, None]
     assumed = (identity - bins.covariance)[:, None]
     weighted = weighted.addcmul(steadily, assumed).addcmul(rounding, identity)
     if steady := len(identity) - variance.shape[1]:
