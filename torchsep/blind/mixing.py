@@ -1,18 +1,20 @@
 """The directions of sparse sources, by clustering."""
 
+import warnings
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsep.blind import directions
 from torchsep.blind.ica.base import check_orientation
-from torchsep.core import checks, safe
+from torchsep.core import checks
 from torchsep.core.binding import read_batch
 from torchsep.core.schedule import Knob, Layer, Preset
 from torchsep.core.solution import Solution, count_statuses
 from torchsep.core.solver import Solver, warn_unconverged
 from torchsep.core.tensors import TensorLike, epsilon
-from torchsep.linalg import factor
 from torchsep.linalg.whitening import canonical_signs, unit_rows
 
 _POINTS = 2**15
@@ -26,6 +28,13 @@ _LEAST_WIDTH = 1e-6
 _INSIDE = 0.25
 # The widths settle first, after which every step lowers one cost.
 _SETTLING_STEPS = 30
+# A line is on the flank of a denser one within this squared sine, unless the density between them
+# falls to this share of its own.
+_NEAR, _VALLEY = 0.022, 0.8
+# The power of their loudness by which samples count in the search for a quiet source.
+_FAINT_EXPONENT = 0.1
+# A further peak is a source if it has this share of the prominence of the average line.
+_FURTHER, _LEAST_PROMINENCE = 0.2, 0.02
 
 
 def estimate_mixing(x: TensorLike, n_sources: int) -> Tensor:
@@ -36,6 +45,10 @@ def estimate_mixing(x: TensorLike, n_sources: int) -> Tensor:
     far from every line hardly count. Every source must be active alone now and then, so transform
     sound or images first, as `separate` does.
 
+    A source may be far quieter than the others. The channels' gains and offsets do not matter, nor
+    do a few wild samples; a dead or hissing channel gets a row of zeros. A warning tells if there
+    seem to be more sources than `n_sources`.
+
     Args:
         x: Shape `(..., channels, samples)`. It may be complex; the matrix is real.
         n_sources: The number of columns.
@@ -44,17 +57,38 @@ def estimate_mixing(x: TensorLike, n_sources: int) -> Tensor:
         Unit columns `(..., channels, n_sources)`, without a gradient. The one with the most
         samples comes first, and the largest entry of each is positive.
     """
-    clustering = _LineClustering(checks.integer("n_sources", n_sources, least=1))
-    solution = clustering.solve(x)
-    warn_unconverged(clustering, count_statuses(solution.status), stacklevel=2)
+    solution = find_directions(x, checks.integer("n_sources", n_sources, least=1))
+    for caution in solution.cautions:
+        warnings.warn(caution, stacklevel=2)
     return solution.value
 
 
-class _Points(NamedTuple):
-    """Unit vectors `(batch, points, channels)`, sphered; `colouring` undoes that."""
+@dataclass(frozen=True, eq=False)
+class DirectionsSolution(Solution):
+    """`further` is the prominence of the best peak that was left out, over that of the lines."""
 
-    points: Tensor
-    colouring: Tensor
+    further: Tensor
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        more = (
+            "the samples gather along a further direction, so the separation probably failed; "
+            "there seem to be more sources than n_sources"
+        )
+        return (more,) * bool((self.further > _FURTHER).any())
+
+
+def find_directions(x: TensorLike, count: int) -> DirectionsSolution:
+    """As `estimate_mixing`, with the cautions left to the caller."""
+    clustering = _LineClustering(count)
+    solution = clustering.solve(x)
+    warn_unconverged(clustering, count_statuses(solution.status), stacklevel=3)
+    return solution
+
+
+class _Points(NamedTuple):
+    points: Tensor  # unit vectors, drawn by loudness; (batch, points, channels)
+    samples: directions.Directions
 
 
 class _Lines(NamedTuple):
@@ -64,27 +98,8 @@ class _Lines(NamedTuple):
 
 
 def _sample(x: Tensor) -> _Points:
-    """Draw directions in proportion to their weight, by even steps through its running sum."""
-    points = torch.cat([x.real, x.imag], 2) if x.is_complex() else x
-    points = points / safe.rms(points, (1, 2))
-    moments = points @ points.mT
-    colouring = factor.cholesky(moments, 1e-4 * factor.diagonal(moments).mean(1, keepdim=True))
-    points = torch.linalg.solve_triangular(colouring, points, upper=False)
-    energies = points.square().sum(1)
-    weights = lengths = energies.sqrt()
-    if x.is_complex():
-        # One source alone gives parallel real and imaginary parts, and so a purity of 1.
-        (real, imaginary), (first, second) = points.chunk(2, 2), energies.chunk(2, 1)
-        total = (first + second).clamp(min=torch.finfo(first.dtype).tiny)
-        purity = ((first - second) / total).square() + (2 * (real * imaginary).sum(1) / total) ** 2
-        weights = weights * (purity.square().square().square() + 1e-6).repeat(1, 2)
-    running = weights.cumsum(1)
-    marks = (torch.arange(_POINTS, device=x.device) + 0.5) / _POINTS * running[:, -1:]
-    chosen = torch.searchsorted(running, marks).clamp(max=running.shape[1] - 1)
-    directions = points.take_along_dim(chosen[:, None], 2)
-    directions = safe.divide(directions, lengths.gather(1, chosen)[:, None])
-    # With the points last in memory, products run along them.
-    return _Points(directions.mT, colouring)
+    samples = directions.sphered(x)
+    return _Points(samples.drawn(_POINTS), samples)
 
 
 class _LineClustering(Solver[_Points, _Lines]):
@@ -93,14 +108,14 @@ class _LineClustering(Solver[_Points, _Lines]):
         self.count = count
 
     @torch.no_grad()
-    def solve(self, x: TensorLike) -> Solution:
+    def solve(self, x: TensorLike) -> DirectionsSolution:
         batch = read_batch(x=(x, "channels", "samples"))
         check_orientation(x := batch.data["x"])
         if x.shape[1] < 2:
             raise ValueError("x has one channel, in which all sources have the same direction")
         if ((x != 0).any(1).sum(1) < self.count).any():
             raise ValueError(f"x has fewer non-zero samples than n_sources={self.count}")
-        return self._solve_batch(batch, _sample, Solution)
+        return self._solve_batch(batch, _sample, DirectionsSolution)
 
     def _knobs(self, index: int) -> dict[str, Knob]:
         return {"settling": Preset(float(index < _SETTLING_STEPS))}
@@ -137,9 +152,38 @@ class _LineClustering(Solver[_Points, _Lines]):
         return self._verdict(turned, 1e-5, 1e-5, floor=epsilon(turned))
 
     def _finish(self, problem: _Points, state: _Lines) -> tuple[Tensor, ...]:
-        order = state.counts.argsort(dim=1, descending=True, stable=True)
-        columns = unit_rows(state.lines.take_along_dim(order, 1) @ problem.colouring.mT).mT
-        return (columns * canonical_signs(columns),)
+        spare = _on_a_slope(state, problem.points)
+        order = state.counts.masked_fill(spare, 0).argsort(dim=1, descending=True, stable=True)
+        lines, spare = (part.take_along_dim(order, 1) for part in (state.lines, spare))
+        if spare.any():
+            # Such a line would split a loud source. Its own may show among the faint samples.
+            faint = problem.samples.drawn(_POINTS // 2, _FAINT_EXPONENT)
+            for slot in range(self.count - int(spare.sum(1).max()), self.count):
+                found = directions.sharpest_beside(lines[:, :slot], faint)[:, 0]
+                lines[:, slot] = torch.where(spare[:, slot], found, lines[:, slot])
+        points = problem.points[:, :: _POINTS // _SEEDING_POINTS]
+        further = directions.prominence(directions.sharpest_beside(lines, points), points)[:, 0]
+        usual = directions.prominence(lines, points).mean(1).clamp(min=_LEAST_PROMINENCE)
+        columns = unit_rows(lines @ problem.samples.colouring.mT).mT
+        return columns * canonical_signs(columns), further / usual
 
     def _item_bytes(self, problem: _Points) -> int:
         return 3 * _CANDIDATES * _SEEDING_POINTS * problem.points.element_size()
+
+
+def _on_a_slope(state: _Lines, points: Tensor) -> Tensor:
+    """Which lines share the peak of a denser one, `(batch, sources, 1)`."""
+    lines, points = state.lines, points[:, ::4]
+    width = state.widths.amin(1, keepdim=True).clamp(max=directions.PEAK_WIDTH)
+    heights = directions.density(lines, points, width)
+    cosines = lines @ lines.mT
+    lower = heights[:, :, None] < heights[:, None]
+    # Of two lines that coincide, the later gives way.
+    lower |= (heights[:, :, None] == heights[:, None]) & torch.ones_like(lower).tril(-1)
+    nearest = cosines.abs().masked_fill(~lower, -1).argmax(2, keepdim=True)
+    beside = lines.take_along_dim(nearest, 1) * cosines.gather(2, nearest).sign()
+    valleys = torch.stack(
+        [directions.density(unit_rows(lines.lerp(beside, t)), points, width) for t in (0.25, 0.5)]
+    ).amin(0)
+    near = cosines.gather(2, nearest)[..., 0].square() > 1 - _NEAR
+    return (lower.any(2) & near & (valleys > _VALLEY * heights))[..., None]
