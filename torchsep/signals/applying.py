@@ -28,6 +28,8 @@ _CONTEXT_MARGINS, _CONTEXT_SAMPLES = 24, 256
 
 def apply(x: Recording, plan: Plan, mixture: Mixture, tally: Tally) -> Iterator[Tensor]:
     """The sources, in consecutive stretches of time; images come whole."""
+    if mixture.separated is not None:
+        return iter([mixture.separated])
     margin = fade = 0
     if mixture.unmixing is not None:
         separate = partial(_unmix, mixture)

@@ -25,7 +25,7 @@ from torchsep.sparse.vamp import VAMP
 
 _FRAME_SECONDS = 0.064
 _ROOM_FRAME_SECONDS, _LEAST_ROOM_FRAMES = 0.256, 12
-_USUAL_RATE = 16_000
+_USUAL_RATE, _LEAST_RATE = 16_000, 2000
 _PANNED_NETWORK, _ROOM_NETWORK = "speech-panned", "speech-room"
 _BLIND = (ICASolver, IVA, ArchetypalAnalysis)
 # They take the data as spectra, and give abundances.
@@ -81,7 +81,6 @@ def may_be_room(shape: Sequence[int], request: Request) -> bool:
 
 def choose(shape: Sequence[int], request: Request, delays: bool = False) -> Plan:
     """The plan for signals of that shape, with channels first, which differ by `delays` or not."""
-    _check(shape[0], request)
     decided = delays and request.rate is not None and request.solver is None
     if request.room or decided or isinstance(request.solver, IVA):
         return _for_room(shape, request)
@@ -137,6 +136,10 @@ def _with_components(solver: Solver | None, request: Request) -> Solver | None:
     return solver
 
 
+def is_sound(rate: float | None) -> bool:
+    return rate is not None and rate >= _LEAST_RATE
+
+
 def usual_frame(rate: float | None) -> int:
     """The power of 2 nearest to 64 ms."""
     return 2 ** max(round(math.log2(_FRAME_SECONDS * (rate or _USUAL_RATE))), 4)
@@ -171,7 +174,8 @@ def _transform(dimensions: int, request: Request) -> Transform:
     return STFT(usual_frame(request.rate))
 
 
-def _check(channels: int, request: Request) -> None:
+def check_request(channels: int, request: Request) -> None:
+    """Refuse what no signals with so many channels could be separated by."""
     mixing, solver, n_sources = request.mixing, request.solver, request.n_sources
     if not (solver is None or isinstance(solver, (SparseSolver, *_BLIND))):
         raise TypeError(f"solver must be a sparse or an ICA solver, not {type(solver).__name__}")

@@ -7,13 +7,16 @@ from torch import Tensor
 
 from torchsep.blind.factors.archetypes import ArchetypalAnalysis
 from torchsep.blind.ica.base import ICASolver
-from torchsep.blind.mixing import estimate_mixing
+from torchsep.blind.mixing import find_directions
 from torchsep.blind.rooms.iva import IVA
+from torchsep.core import safe
+from torchsep.linalg import factor
 from torchsep.linalg.pseudo_inverse import pseudo_inverse
-from torchsep.signals import listening
-from torchsep.signals.choosing import Plan, Request, usual_frame
+from torchsep.signals import judging
+from torchsep.signals.choosing import Plan, Request, is_sound, usual_frame
 from torchsep.signals.recording import Recording, Tally
 from torchsep.signals.transforms import STFT, Identity, Transform
+from torchsep.signals.wording import named
 
 # Counted over all channels.
 _SAMPLE_VALUES = 2**21
@@ -22,6 +25,15 @@ _EXCERPT = 2**12
 # IVA holds the product of every pair of channels. This many values are 40 s of stereo at 48 kHz.
 _ROOM_VALUES, _LEAST_ROOM_FRAMES = 2**25, 192
 _JUDGED_FRAMES, _FRAMES_PER_EXCERPT = 480, 32
+# Against a channel's level. A smaller offset changes no filter.
+_SLIGHT_OFFSET = 0.02
+# What an output keeps when it gives its part of a split source back.
+_KEPT_SHARE = 0.03
+
+_DEPENDENT = (
+    "the outputs are still strongly dependent, so the separation probably failed; there may be "
+    "more sources than outputs, as in a song, or too much reverberation"
+)
 
 
 class Mixture(NamedTuple):
@@ -30,14 +42,16 @@ class Mixture(NamedTuple):
     Attributes:
         unmixing: Gives the sources directly; None where a sparse solver must find them.
         filters: A matrix for every bin, `(bins, sources, channels)`.
-        dependent: The sources of a sample of sound still look like mixtures.
+        doubts: What the user should know about how well the sources of a sample came out.
+        separated: The sources, if the sample was the whole recording and they are at hand.
     """
 
     mixing: Tensor | None
     unmixing: Tensor | None = None
     mean: Tensor | None = None
     filters: Tensor | None = None
-    dependent: bool = False
+    doubts: tuple[str, ...] = ()
+    separated: Tensor | None = None
 
     @property
     def sources(self) -> int:
@@ -57,25 +71,86 @@ def estimate(x: Recording, plan: Plan, request: Request, tally: Tally) -> Mixtur
         return Mixture(solution.mixing)
     if isinstance(plan.solver, ICASolver):
         mixture = _by_ica(x, plan.transform, plan.solver, tally)
-        if request.rate is None or not isinstance(plan.transform, STFT):
-            return mixture
-        assert mixture.unmixing is not None
-        frame = usual_frame(request.rate)
-        heard = mixture.unmixing @ x.excerpts(_JUDGED_FRAMES * frame, _FRAMES_PER_EXCERPT * frame)
-        return mixture._replace(dependent=listening.looks_unseparated(heard, request.rate, False))
+        if is_sound(request.rate) and isinstance(plan.transform, STFT):
+            return mixture._replace(doubts=_doubts_of_ica(x, mixture, request.rate))
+        return mixture
     if (mixing := request.mixing) is None:
-        return Mixture(estimate_mixing(_coefficients(x, plan.transform), plan.sources))
+        found = find_directions(_coefficients(x, plan.transform), plan.sources)
+        return Mixture(found.value, doubts=found.cautions)
     return Mixture(mixing, pseudo_inverse(mixing[None], "qr")[0] if plan.solver is None else None)
 
 
 def _of_room(x: Recording, transform: STFT, solver: IVA, request: Request, tally: Tally) -> Mixture:
     frames = max(_ROOM_VALUES // (x.shape[0] ** 2 * transform.frame), _LEAST_ROOM_FRAMES)
     sample = x.excerpts(frames * transform.hop, _FRAMES_PER_EXCERPT * transform.hop)
+    mean = sample.mean(1, keepdim=True)
+    offset = mean.abs() > _SLIGHT_OFFSET * safe.rms(sample[:, ::7])
+    whole = sample.shape[1] == x.shape[1] and not offset.any()
+    sample = sample if whole else sample - offset * mean
     solution = solver.solve(transform.analyse(sample))
     tally.add(solution)
-    heard = transform.synthesise(solution.value.detach(), sample.shape[1:])
-    dependent = listening.looks_unseparated(heard, request.rate, room=True)
-    return Mixture(None, filters=solution.filters, dependent=dependent)
+    filters, spectra, doubts = solution.filters, solution.value, []
+    if not judging.can_judge(sample.shape[1], request.rate):
+        return Mixture(None, filters=filters)
+    heard = transform.synthesise(spectra, sample.shape[1:])
+    dependent = judging.looks_unseparated(heard, request.rate)
+    joining, count = _joining(spectra.detach(), transform.frame, request.rate, dependent)
+    if count < len(spectra):
+        filters, heard = joining @ filters, joining.real @ heard
+        dependent = judging.looks_unseparated(heard[:count], request.rate)
+        doubts.append(
+            f"found no separate source for {named(range(count, len(spectra)), 'output')}, so "
+            "nearly all its sound was given back to a louder one: a source is far quieter than the "
+            "others, there are fewer sources than outputs, or the separation probably failed"
+        )
+    doubts += [_DEPENDENT] * dependent
+    if len(heard) < len(sample):
+        doubts += _missed(sample[0], heard.sum(0), request.rate)
+    return Mixture(None, filters=filters, doubts=tuple(doubts), separated=heard if whole else None)
+
+
+def _joining(
+    spectra: Tensor, frame: int, rate: float | None, dependent: bool
+) -> tuple[Tensor, int]:
+    """A matrix that joins the parts of each split source, and how many sources that leaves.
+
+    Those come first, by power. The outputs keep their sum, and the spare ones their sound.
+    """
+    count = len(spectra)
+    joining = factor.identity(spectra.new_empty(count))
+    while pair := judging.split_source(spectra[:count], frame, rate, dependent):
+        (host, spare), shift = pair, factor.identity(joining)
+        shift[host, spare], shift[spare, spare] = 1 - _KEPT_SHARE, _KEPT_SHARE
+        powers = safe.rms(torch.tensordot(shift, spectra, 1), (1, 2)).flatten()
+        powers[spare] = powers[count:] = 0
+        shift, count = shift[powers.argsort(descending=True, stable=True)], count - 1
+        joining, spectra = shift @ joining, torch.tensordot(shift, spectra, 1)
+    return joining, count
+
+
+@torch.no_grad()
+def _doubts_of_ica(x: Recording, mixture: Mixture, rate: float | None) -> tuple[str, ...]:
+    assert mixture.unmixing is not None
+    assert mixture.mixing is not None
+    frame = usual_frame(rate)
+    sample = x.excerpts(_JUDGED_FRAMES * frame, _FRAMES_PER_EXCERPT * frame)
+    if not judging.can_judge(sample.shape[1], rate):
+        return ()
+    heard = mixture.unmixing @ (sample := sample - sample.mean(1, keepdim=True))
+    doubts = [_DEPENDENT] * judging.looks_unseparated(heard, rate)
+    if len(heard) < len(sample):
+        explained = mixture.mixing @ heard
+        worst = ((sample - explained) / safe.rms(sample)).square().sum(1).argmax()
+        doubts += _missed(sample[worst], explained[worst], rate)
+    return tuple(doubts)
+
+
+def _missed(whole: Tensor, explained: Tensor, rate: float | None) -> list[str]:
+    share = judging.missed_share(whole, explained, rate)
+    return [
+        f"the outputs leave out {share:.0%} of a channel's sound, so the separation probably "
+        "failed; there may be more sources than outputs"
+    ] * bool(share)
 
 
 def _by_ica(x: Recording, transform: Transform, solver: ICASolver, tally: Tally) -> Mixture:

@@ -1,16 +1,16 @@
-"""Two questions about sound: do its channels differ by delays, and did its separation work?"""
+"""Listening for whether the channels of a sound differ by delays."""
 
 import torch
 from torch import Tensor
 
 from torchsep.core import safe
-from torchsep.signals.choosing import usual_frame
+from torchsep.signals.choosing import is_sound, usual_frame
 from torchsep.signals.recording import Recording
 
 _MOST_CHANNELS = 8
 _LISTENED_FRAMES, _FRAMES_PER_EXCERPT, _LEAST_FRAMES = 96, 12, 24
-# Below this rate, or without one in shorter frames than this, the signals are hardly sound.
-_LEAST_RATE, _LEAST_FRAME = 2000, 256
+# In shorter frames than this, the signals are hardly sound.
+_LEAST_FRAME = 256
 # Bins that are nearer than this share a Hann window's lobe.
 _FRAME_LAGS, _BIN_LAGS = (1, 2), (3, 5)
 # A bin is empty below this share of the mean power, and a point is faint below this of its bin's.
@@ -19,9 +19,6 @@ _LOADING = 1e-4
 # Rooms reach 0.02 to 0.13, and instantaneous mixtures 0.003. An EEG has some true lags, so without
 # a rate it takes more. Either way, so many standard errors over the bins must bear it out.
 _PERSISTENT, _CLEARLY_PERSISTENT, _EVIDENCE = 0.01, (0.025, 0.15), 4.5
-# Separated sources stay below 0.015 in coherence. Echoes destroy that sign, and there the
-# overlap tells: it is 0.3 to 0.56 where the separation works, and mostly above 0.6 where it fails.
-_COHERENT, _OVERLAPPING, _BAND_BINS = 0.04, 0.6, 4
 
 
 @torch.no_grad()
@@ -33,7 +30,7 @@ def differs_by_delays(x: Recording, rate: float | None) -> bool:
     next bins.
     """
     frame = min(2 * usual_frame(rate), 2 ** (x.shape[1] // (2 * _LEAST_FRAMES)).bit_length())
-    if frame < (_LEAST_FRAME if rate else 2 * _LEAST_FRAME) or (rate or _LEAST_RATE) < _LEAST_RATE:
+    if frame < (_LEAST_FRAME if rate else 2 * _LEAST_FRAME) or (rate and not is_sound(rate)):
         return False
     sample = x.excerpts(_LISTENED_FRAMES * frame, _FRAMES_PER_EXCERPT * frame)
     sines, count = _phase_differences(_spectra(sample[:_MOST_CHANNELS], frame))
@@ -62,37 +59,6 @@ def _phase_differences(spectra: Tensor) -> tuple[Tensor, Tensor]:
     size = (second * power[:-1] + first * power[1:] - 2 * shared * cross.real) / area
     weights = live / (size.clamp(min=0) + _FAINT)
     return 2 * weights * cross.imag / area.sqrt(), (weights * size).square().sum()
-
-
-@torch.no_grad()
-def looks_unseparated(sources: Tensor, rate: float | None, room: bool) -> bool:
-    """Whether the outputs still hold the same sound."""
-    frame = usual_frame(rate)
-    if len(sources) < 2 or sources.shape[1] < _LEAST_FRAMES * frame or frame < _LEAST_FRAME:
-        return False
-    spectra = _spectra(sources[:_MOST_CHANNELS], frame)
-    return _coherence(spectra) > _COHERENT or (room and _overlap(spectra) > _OVERLAPPING)
-
-
-def _coherence(spectra: Tensor) -> float:
-    """How far neighbouring outputs keep their relative phase, as two copies of one sound do."""
-    usual = safe.squared(spectra).mean(1, keepdim=True)
-    loudness = usual.sum(0) / (usual.sum(0) + usual.sum(0).mean())
-    even = spectra * (usual + _LOADING * usual.mean()).rsqrt()
-    size = safe.squared(even[:-1]) + safe.squared(even[1:])
-    phases, weights = 2 * even[:-1] * even[1:].conj() / (size + _FAINT), size / (size + _FAINT)
-    kept = loudness * (phases[:, 1:] * phases[:, :-1].conj()).real
-    return float(kept.sum() / (loudness * weights[:, 1:] * weights[:, :-1]).sum())
-
-
-def _overlap(spectra: Tensor) -> float:
-    """How far neighbouring outputs are loud at the same times and frequencies, from 0 to 1."""
-    power = torch.nn.functional.avg_pool1d(safe.squared(spectra), _BAND_BINS)
-    usual = power.mean(1, keepdim=True)
-    loudness = usual.mean(0) / (usual.mean(0) + _FAINT * usual.mean())
-    even = power / (usual + _LOADING * usual.mean())
-    shared, either = (even[:-1] * even[1:]).sqrt(), (even[:-1] + even[1:]) / 2
-    return float((loudness * shared).sum() / (loudness * either).sum())
 
 
 def _spectra(x: Tensor, frame: int) -> Tensor:

@@ -7,12 +7,15 @@ from torch import Tensor
 
 from torchsep.blind.ica.base import check_orientation
 from torchsep.core import checks
-from torchsep.core.precision import without_autocast
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, as_floating, restore
 from torchsep.signals.choosing import SPECTRAL, Request
+from torchsep.signals.preparing import are_channels, may_be_mended
 from torchsep.signals.recording import Recording
-from torchsep.signals.separation import estimated, plan_for
+from torchsep.signals.separation import estimated
+
+# So much of a channel may be NaN or Inf, and is then filled in.
+_MOST_MISSING_SHARE = 0.05
 
 
 def separate(
@@ -34,6 +37,11 @@ def separate(
     | blind | `RelativeNewtonICA` | `estimate_mixing`, then `IRLS` |
     | blind, in a room | `IVA` | refused |
 
+    It first looks at signals `(channels, time)`. It leaves out channels that are dead, hiss or
+    repeat another, fills in a few missing, wild or clipped samples, and allows for gains, offsets
+    and long room tone. A `UserWarning` tells of each repair, and of a separation of sound that has
+    probably failed.
+
     Args:
         x: Shape `(channels, time)`, `(channels, height, width)` or
             `(channels, colours, height, width)`.
@@ -44,7 +52,8 @@ def separate(
             `ISTA` and `IRLS` show a prior all the coefficients at once: for sound, the spectrograms
             `(sources, bins, frames)`. For voices, use `pretrained("speech-panned")`, or in a
             room `pretrained("speech-room")`. For spectra, use `NNLS` or `ArchetypalAnalysis`.
-        n_sources: For blind separation; by default the rank of `x`.
+        n_sources: For blind separation; by default the rank of `x`, to which a dead, hissing or
+            repeated channel adds nothing.
         frame: The length of the STFT's window; by default about 64 ms, or 256 ms in a room.
             Without a `rate`, these are 1024 and 4096.
         rate: The sample rate of sound, in Hz.
@@ -62,8 +71,8 @@ def separate(
             "x must have shape (channels, time) or (channels, height, width), "
             f"not {tuple(signals.shape)}"
         )
-    for name, tensor in zip(named, (signals, *matrix), strict=True):
-        checks.finite(name, tensor)
+    if matrix:
+        checks.finite("mixing", matrix[0])
     few_may_do = isinstance(solver, SPECTRAL) or (matrix and len(signals) in matrix[0].shape)
     if signals.ndim == 2 and not few_may_do:
         check_orientation(signals)
@@ -77,9 +86,18 @@ def separate(
     request = Request(
         matrix[0] if matrix else None, transform, solver, n_sources, frame, rate, room
     )
-    recording = Recording(signals, signals.device)
-    with without_autocast(signals.device):
-        separation = estimated(recording, plan_for(recording, request), request)
-        sources = torch.cat(list(separation.blocks()), 1)
+    if is_complex or not _has_few_gaps(signals, request):
+        checks.finite("x", signals)
+    separation = estimated(Recording(signals, signals.device), request)
+    sources = torch.cat(list(separation.blocks()), 1)
     separation.warn(stacklevel=2)
     return restore(sources, precision)
+
+
+def _has_few_gaps(x: Tensor, request: Request) -> bool:
+    """Whether it has no more NaN and Inf than will be filled in."""
+    if not (are_channels(x.shape, request) and may_be_mended(request)):
+        return False
+    if x.detach().sum().isfinite():
+        return True
+    return bool((~x.isfinite()).sum(1).max() <= _MOST_MISSING_SHARE * x.shape[1])

@@ -1,27 +1,40 @@
-"""A separation from start to end: choose it, estimate it, and then apply it."""
+"""A separation from start to end: look at the signals, choose it, estimate it, and apply it."""
 
 import warnings
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from torch import Tensor
 
+from torchsep.core.precision import full_precision, guard_backward
 from torchsep.core.solver import warn_unconverged
-from torchsep.signals import listening
 from torchsep.signals.applying import apply
-from torchsep.signals.choosing import Plan, Request, choose, may_be_room
+from torchsep.signals.choosing import Plan, Request
 from torchsep.signals.estimating import Mixture, estimate
+from torchsep.signals.looking import Look
+from torchsep.signals.preparing import naming_the_repairs, prepared
 from torchsep.signals.recording import Recording, Tally
 
 
 class Separation(NamedTuple):
-    recording: Recording
+    """`mixture` is that of the repaired recording, which `look` holds."""
+
+    look: Look
     plan: Plan
     mixture: Mixture
     tally: Tally
 
     def blocks(self) -> Iterator[Tensor]:
-        return apply(*self)
+        recording = self.look.recording
+        blocks = apply(recording, self.plan, self.mixture, self.tally)
+        while True:
+            # Not around the yield, where the caller's own code runs.
+            with _exactly(recording, self.plan):
+                if (block := next(blocks, None)) is None:
+                    return
+                guard_backward([block])
+            yield block
 
     def warn(self, stacklevel: int) -> None:
         """About whatever went wrong, after `blocks`. `stacklevel` counts from the caller."""
@@ -35,20 +48,19 @@ class Separation(NamedTuple):
             "the channels clearly differ by delays, as in a room, but are separated as an "
             "instantaneous mixture; for sound, give the rate and no solver or transform"
         )
-        dependent = (
-            "the outputs are still strongly dependent, so the separation probably failed; there "
-            "may be more sources than channels, as in a song, or too much reverberation"
-        )
-        found = [delays] * self.plan.ignores_delays + [dependent] * self.mixture.dependent
+        found = [*self.look.notes(), *[delays] * self.plan.ignores_delays, *self.mixture.doubts]
         return list(dict.fromkeys([*found, *self.tally.cautions]))
 
 
-def plan_for(x: Recording, request: Request) -> Plan:
-    """The plan, after listening for delays where the request leaves that open."""
-    delays = may_be_room(x.shape, request) and listening.differs_by_delays(x, request.rate)
-    return choose(x.shape, request, delays)
+def estimated(x: Recording, request: Request) -> Separation:
+    with full_precision(x.device):
+        look, plan, request = prepared(x, request)
+    with _exactly(x, plan), naming_the_repairs(look):
+        mixture = estimate(look.recording, plan, request, tally := Tally())
+        guard_backward(part for part in mixture if isinstance(part, Tensor))
+    return Separation(look, plan, mixture, tally)
 
 
-def estimated(x: Recording, plan: Plan, request: Request) -> Separation:
-    tally = Tally()
-    return Separation(x, plan, estimate(x, plan, request, tally), tally)
+def _exactly(x: Recording, plan: Plan) -> AbstractContextManager[None]:
+    """Without TF32 and autocast, but for the learned layers of a network."""
+    return full_precision(x.device, network=plan.solver is not None and plan.solver.tol == 0)

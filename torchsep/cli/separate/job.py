@@ -24,7 +24,7 @@ from torchsep.io.shipped import load_named, pretrained
 from torchsep.signals import spectra
 from torchsep.signals.choosing import Plan, Request
 from torchsep.signals.recording import Recording
-from torchsep.signals.separation import estimated, plan_for
+from torchsep.signals.separation import estimated
 
 
 def check_options(options: Namespace, class_name: str | None) -> Solver | None:
@@ -52,12 +52,10 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
         if isinstance(mixtures.x, Sound) and isinstance(solver, ArchetypalAnalysis):
             raise ValueError("archetypes are for non-negative spectra, not for sound")
         request = _request(options, mixtures, matrix, solver, device)
-        recording = Recording(mixtures.x, device)
-        plan = plan_for(recording, request)
-        notes += _plan_notes(plan, request)
         with progress.waiting("estimating the mixture"):
-            separation = estimated(recording, plan, request)
-        channels, count = recording.shape[0], separation.mixture.sources
+            separation = estimated(Recording(mixtures.x, device), request)
+        notes += _plan_notes(separation.plan, request)
+        channels, count = mixtures.x.shape[0], separation.mixture.sources
         counted = options.sources or isinstance(solver, ArchetypalAnalysis)
         if count < channels and matrix is None and not counted:
             notes.append(
@@ -65,7 +63,8 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
             )
         for note in notes:
             say(f"note: {note}")
-        written = write(options, mixtures, separation, matrix.sources if matrix else [], notes)
+        names = matrix.sources if matrix else []
+        written = write(options, mixtures, separation, request.mixing, names, notes)
     separation.warn(stacklevel=1)
     return written
 

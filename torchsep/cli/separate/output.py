@@ -23,10 +23,11 @@ def write(
     options: Namespace,
     mixtures: Mixtures,
     separation: Separation,
+    given: Tensor | None,
     names: list[str],
     notes: list[str],
 ) -> list[str]:
-    """`names` are the sources', if the matrix has any. Returns the names of the files."""
+    """`names` are the sources', if the `given` matrix has any. Returns the names of the files."""
     x, mixture, outlines = mixtures.x, separation.mixture, []
     names = _distinct(names) or outputs.source_names(mixture.sources)
     in_room = isinstance(x, Sound) and separation.plan.room
@@ -59,7 +60,8 @@ def write(
                 sources = outputs.in_place(mixtures, sources)
                 details = outputs.write_whole(folder, mixtures, sources, names, wishes)
         if mixture.mixing is not None:
-            outputs.write_mixing(folder, mixture.mixing / gain, mixtures.names)
+            mixing = separation.look.as_recorded(mixture.mixing) if given is None else given
+            outputs.write_mixing(folder, mixing / gain, mixtures.names)
         if options.plot and spectral:
             assert mixture.mixing is not None
             path, spectra = folder.file("sources.png"), mixture.mixing.cpu().numpy()
@@ -97,16 +99,21 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 def _report(separation: Separation) -> dict[str, Any]:
-    recording, plan, mixture, tally = separation
+    look, plan, mixture, tally = separation
+    channels, mean = look.recording.signals.shape[0], mixture.mean
+    if mean is not None and len(mean) < channels:
+        mean = look.sample.mean(1).index_copy(0, torch.tensor(look.kept, device=mean.device), mean)
     statuses = {status.name.lower(): n for status, n in sorted(tally.statuses.items())}
     return {
         "method": "lstsq" if plan.solver is None else type(plan.solver).__name__,
         "options": {} if plan.solver is None else registry.describe(plan.solver, strict=False)[1],
         "transform": plan.transform.name,
-        "channels": recording.shape[0],
+        "channels": channels,
+        "left_out": [index + 1 for index in range(channels) if index not in look.kept],
         "sources": mixture.sources,
         "iterations": tally.iterations,
         "status": next(reversed(statuses), "converged"),
         "status_counts": statuses,
-        "mean": None if mixture.mean is None else mixture.mean.tolist(),
+        "mean": None if mean is None else mean.tolist(),
+        "warnings": separation.warnings(),
     }
