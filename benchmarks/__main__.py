@@ -21,6 +21,7 @@ NAMES = [
     "ica_peers",
     "ica_papers",
     "rooms",
+    "failures",
     "least_squares",
     "pose_graphs",
     "models",

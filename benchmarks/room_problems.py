@@ -61,6 +61,35 @@ def simulated(dry, rt60, random, microphones=None):
     return from_images(f"simulated, {talkers} x {count}, RT60 {rt60} s", images)
 
 
+def varied_responses(random, talkers, microphones):
+    """Impulse responses `(talkers, microphones, time)` of a random room, array and seating."""
+    import pyroomacoustics as pra
+
+    size, rt60 = random.uniform([5, 5, 2.5], [8, 7, 3.2]), random.uniform(0.16, 0.5)
+    absorption, order = pra.inverse_sabine(rt60, size)
+    room = pra.ShoeBox(size, RATE, materials=pra.Material(absorption), max_order=min(order, 40))
+    centre = np.array([*size[:2] / 2, 1.3]) + random.uniform(-0.2, 0.2, 3)
+
+    def around(angles, radius):
+        return centre[:, None] + radius * np.stack([np.cos(angles), np.sin(angles), 0 * angles])
+
+    radius = np.exp(random.uniform(np.log(0.02), np.log(0.25)))
+    room.add_microphone_array(around(2 * np.pi * np.arange(microphones) / microphones, radius))
+    angles = np.pi * (random.permutation(talkers) + random.uniform(0.2, 0.8, talkers)) / talkers
+    for place in around(angles, random.uniform(0.8, 2, talkers)).T:
+        room.add_source(place)
+    room.compute_rir()
+    length = round(rt60 * RATE)
+    padded = [[np.pad(each, (0, length))[:length] for each in row] for row in room.rir]
+    return np.transpose(padded, (1, 0, 2))
+
+
+def heard(dry, responses):
+    """Each talker at each microphone, `(talkers, microphones, time)`."""
+    images = fftconvolve(dry.numpy()[:, None], responses, axes=2)[..., : dry.shape[1]]
+    return torch.tensor(images, dtype=torch.float32)
+
+
 def rooms(folder, seed=0):
     """The recorded pair, six measured ones, and two draws of each of four simulated rooms."""
     random = np.random.default_rng(seed)
