@@ -102,7 +102,8 @@ def _clicks(power: Tensor) -> Tensor:
 
 def _even_gains(level: Tensor) -> Tensor:
     ratio = safe.divide(level.amax(1, keepdim=True), level, fallback=1.0)
-    return torch.where(ratio > _UNEVEN, ratio.sqrt(), 1.0)[:, None, :, None]
+    # Powers of 2 stay as they are under a small change of the data, so derivatives stay right.
+    return torch.where(ratio > _UNEVEN, safe.power_of_two(ratio.sqrt()), 1.0)[:, None, :, None]
 
 
 def live_channels(screen: Screen, gram: Tensor) -> Tensor:
