@@ -219,7 +219,7 @@ class IVA(Solver[_Problem, _State]):
     def _finish(self, problem: _Problem, state: _State) -> tuple[Tensor, ...]:
         W, count = spatial.as_complex(state.rows), self._count(problem)
         # The reference channel is `heard @ z`, and `z` is `inv(W)` times the sources.
-        gains = lu.solve(W.mT, problem.heard[..., None])[:, :, :count]
+        gains = (problem.heard[:, :, None] @ lu.inverse(W)).mT[:, :, :count]
         forms = spatial.quadratic_forms(state.rows[:, :count].detach())
         power = (forms * problem.bins.covariance.detach().flatten(1, 2)[:, None]).sum(2)
         loudness = gains[..., 0].detach().abs() * power.mT.clamp(min=0).sqrt()
