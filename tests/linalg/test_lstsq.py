@@ -114,3 +114,21 @@ def test_nist_linear_problems(method, data_dir):
 def test_bad_input_is_refused_with_its_cause(options, message):
     with pytest.raises(ValueError, match=message):
         ts.lstsq(**{"A": torch.randn(4, 3), "y": torch.ones(4), **options})
+
+
+def test_second_derivatives_are_right_or_refused():
+    A, y, change = torch.randn(7, 3).double(), torch.randn(7).double(), torch.randn(7, 3).double()
+
+    def ours(t):
+        return ts.lstsq(A + t * change, y)
+
+    def closed_form(t):
+        moved = A + t * change
+        return (moved.T @ moved).inverse() @ moved.T @ y
+
+    t, reverse, forward = torch.zeros(()).double(), torch.func.jacrev, torch.func.jacfwd
+    expected = reverse(reverse(closed_form))(t)
+    for outer, inner in [(reverse, reverse), (forward, reverse), (reverse, forward)]:
+        torch.testing.assert_close(outer(inner(ours))(t), expected)
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        forward(forward(ours))(t)

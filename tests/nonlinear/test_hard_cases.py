@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import least_squares
 
 import torchsep as ts
 
@@ -180,3 +181,27 @@ def test_newton_is_quicker_where_the_residuals_stay_large():
 def test_bad_input_is_refused_with_its_cause(arguments, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ts.LevenbergMarquardt()(*arguments, **options)
+
+
+def test_shared_times_that_pass_for_a_batch_are_pointed_out():
+    y = torch.rand(20, 1).double() * T
+    with pytest.warns(UserWarning, match=r"one number for each item.*data\[0\]\[None\]"):
+        ts.LevenbergMarquardt().solve(lambda p, t, y: p * t - y, torch.ones(20, 1), T, y)
+
+
+@pytest.mark.parametrize(("dtype", "excess"), [(torch.float64, 1e-9), (torch.float32, 1e-5)])
+def test_a_huber_loss_that_is_nearly_the_modulus_reaches_scipys_minimum(dtype, excess):
+    def residual(p, y, exp=torch.exp, t=T):
+        return p[0] * exp(-p[1] * t) + p[2] - y
+
+    y = residual(vector(2, 1, 0.5), 0) + 0.2 * torch.randn(400, 20).double()
+    solver = ts.LevenbergMarquardt(loss="huber", loss_scale=1e-3)
+    start = vector(1, 0.7, 0)[None]
+    fit = solver.solve(residual, start.to(dtype), y.to(dtype), torch.exp, T[None].to(dtype))
+    assert fit.converged.all()
+    # SciPy goes on from the slowest items, and from those that stopped first.
+    options = {"loss": "huber", "f_scale": 1e-3, "xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14}
+    for item in fit.iterations.argsort().roll(8)[:16]:
+        arguments = y[item].numpy(), np.exp, T.numpy()
+        peer = least_squares(residual, fit.value[item].double().numpy(), args=arguments, **options)
+        assert fit.cost[item] <= peer.cost * (1 + excess)

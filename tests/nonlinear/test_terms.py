@@ -201,7 +201,7 @@ def test_a_column_whose_squares_are_out_of_range_is_fitted(unit):
     assert found.tolist() == pytest.approx([2, 3 / unit], rel=1e-7, abs=0)
 
 
-@pytest.mark.parametrize("count", [4999, 5000])
+@pytest.mark.parametrize("count", [4999, 5000, 50_000])
 def test_a_weak_term_among_many_is_fitted(count):
     gain, index = torch.ones(count).double(), torch.arange(count)[:, None]
     gain[7] = 1e-4
@@ -304,3 +304,37 @@ def test_the_restated_3d_graph_has_the_cost_of_the_given_one():
     errors = np.hstack([shift, (undo * facing[here].inv() * facing[there]).as_rotvec()])
     assert turns.any()
     assert 2 * float(fit.cost) == pytest.approx(np.square(errors[:, None] @ root.numpy()).sum())
+
+
+def shift(p, measured):
+    return p[3:] - p[:3] - measured
+
+
+TRIANGLE = torch.tensor([[0, 1, 2, 3, 4, 5], [3, 4, 5, 6, 7, 8], [0, 1, 2, 6, 7, 8]])
+
+
+def test_data_are_a_batch_only_where_they_fit_the_start():
+    measured, fixed = torch.randn(3, 3, 3).double(), torch.arange(9) < 3
+
+    def solve(measured, *batch):
+        return LM()(ts.Terms(shift, TRIANGLE, measured), torch.zeros(*batch, 9), fixed=fixed)
+
+    alone = torch.stack([solve(each) for each in measured])
+    torch.testing.assert_close(solve(measured[0], 1), alone[:1])
+    torch.testing.assert_close(solve(measured[0], 2), alone[[0, 0]])
+    torch.testing.assert_close(solve(measured[:1], 3), alone[[0, 0, 0]])
+    torch.testing.assert_close(solve(measured[:2], 1), alone[:2])
+    torch.testing.assert_close(solve(measured, 3), alone)
+    with pytest.warns(UserWarning, match=r"one number for each term.*data\[0\]\[None\]"):
+        solve(measured[0], 3)
+
+
+@pytest.mark.parametrize("implicit", [True, False])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_with_no_fixed_pose_a_distance_has_the_same_derivative(dtype, implicit):
+    drive, gradients = Drive(200), []
+    for fixed in (None, drive.fixed):
+        measured = drive.measured.to(dtype).clone().requires_grad_()
+        poses = LM(implicit=implicit)(drive.terms(measured), drive.start.to(dtype), fixed=fixed)
+        gradients.append(torch.autograd.grad((poses[60:62] - poses[9:11]).norm(), measured)[0])
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=0)

@@ -56,19 +56,13 @@ def solve_positive(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
     return torch.complex(*solution.unbind(-1)) if split else solution[..., 0], definite
 
 
-def solve_unguarded(matrix: Tensor, rhs: Tensor, least_pivot: float = 0.0) -> tuple[Tensor, Tensor]:
-    """As `solve_positive` for real data, in the fewest operations; a failure spoils gradients.
-
-    A matrix counts as positive definite only if its pivots exceed `least_pivot`.
-    """
+def solve_unguarded(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """As `solve_positive` for real `(batch, n, k)`, but quicker; a failure spoils gradients."""
     if matrix.shape[0] > _FEW_MATRICES and matrix.shape[-1] <= _ELIMINATION_ORDER:
-        solution, pivot = eliminate(matrix.permute(1, 2, 0).contiguous(), rhs.T[:, None])
-        return solution[:, 0].T, pivot > least_pivot
+        solution, pivot = eliminate(*(m.permute(1, 2, 0).contiguous() for m in (matrix, columns)))
+        return solution.permute(2, 0, 1), pivot > 0
     factor, info = torch.linalg.cholesky_ex(matrix)
-    definite = info.logical_not()
-    if least_pivot:
-        definite &= factor.diagonal(0, 1, 2).amin(1) > least_pivot**0.5
-    return _substituted(factor, rhs.unsqueeze(2)).squeeze(2), definite
+    return _substituted(factor, columns), info.logical_not()
 
 
 def _substituted(factor: Tensor, columns: Tensor) -> Tensor:

@@ -4,17 +4,21 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchsep.core import devices, safe
+from torchsep.core.implicit import first_order
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor, kernels
 
 
 def pseudo_inverse(matrix: Tensor, method: str) -> Tensor:
-    """Of `(batch, n, p)` matrices, with all derivatives, also at repeated singular values."""
-    # torch.compile cannot trace a function that has a forward-mode rule.
-    function = _PseudoInverse if torch.compiler.is_compiling() else _BothModes
-    return function.apply(matrix, method)
+    """Of `(batch, n, p)` matrices, with derivatives also at repeated singular values."""
+    if torch.compiler.is_compiling():  # it cannot trace a function that has a forward-mode rule
+        return _PseudoInverse.apply(matrix, method)
+    if unpack_dual(matrix).tangent is not None:
+        first_order(matrix)  # refuses a second forward derivative, which torch would take for zero
+    return _BothModes.apply(matrix, method)
 
 
 class _PseudoInverse(torch.autograd.Function):

@@ -19,16 +19,14 @@ class Weights(NamedTuple):
     Attributes:
         root: `W = root root^H` for each block, shape `(1 or batch, blocks, size, size)`.
         used: False for the residuals whose weight is zero, shape `(1 or batch, n)`.
-        all_used: No weight is zero, and that is known.
     """
 
     root: Tensor
     used: Tensor
-    all_used: bool = False
 
     def whiten(self, rows: Tensor) -> Tensor:
         """Apply `root^H` along the last dimension of `(..., batch, n)`; a masked NaN gives 0."""
-        rows = rows if self.all_used else torch.where(self.used, rows, 0.0)
+        rows = torch.where(self.used, rows, 0.0)
         blocks, size = self.root.shape[1:3]
         if size == 1:
             return rows * self.root.flatten(1)
@@ -71,9 +69,8 @@ def read_weights(
     if checked and (diagonal < 0).any():
         raise ValueError("weight must not be negative")
     used = diagonal != 0
-    all_used = checked and bool(used.all())
     if size == 1:
-        return Weights(safe.sqrt(diagonal)[..., None], used.flatten(1), all_used)
+        return Weights(safe.sqrt(diagonal)[..., None], used.flatten(1))
 
     scale = torch.where(used, diagonal, 1.0).sqrt()
     unit = blocks / (scale[..., None] * scale[..., None, :])
@@ -82,7 +79,7 @@ def read_weights(
     root, definite = factor.try_cholesky(0.5 * (unit + unit.mH) + shift)
     if checked and (not definite.all() or (unit - unit.mH).abs().max() > 1e-3):
         raise ValueError("weight must be symmetric and positive semi-definite")
-    return Weights(root * (scale * used)[..., None], used.flatten(1), all_used)
+    return Weights(root * (scale * used)[..., None], used.flatten(1))
 
 
 def _could_be_meant(weight: Tensor) -> bool:

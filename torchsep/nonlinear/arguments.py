@@ -18,7 +18,7 @@ class Options(NamedTuple):
 
     Attributes:
         checked: Allows checks that read values.
-        forward_only: The reverse mode of `torch.func` cannot be used, as in a checkpointed step.
+        forward_only: A step cannot run a backward pass, as when it is checkpointed or compiled.
     """
 
     bounds: Bounds | None

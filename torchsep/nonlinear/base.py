@@ -92,7 +92,8 @@ class LeastSquaresSolver(Solver[Problem, State]):
         device = next(devices, torch.device("cpu"))
         read = read_terms if are_terms(residual) else read_dense
         with full_precision(device, self._fixed), _where_func_works(data) as (data, left):
-            loss, forward_only = (self.loss, self.loss_scale), self._checkpoint or left
+            forward_only = self._checkpoint or self._compiled is not None or left
+            loss = self.loss, self.loss_scale
             options = Options(bounds, fixed, *loss, not self._fixed, forward_only)
             call = read(residual, start, data, weight, jacobian, options)
             tracked = call.tracked or any(map(may_have_gradient, self.parameters()))
@@ -161,9 +162,11 @@ class LeastSquaresSolver(Solver[Problem, State]):
         # While most of the residual could still be removed, the cost is not right yet.
         far = reducible > torch.maximum(0.01 * linear.length, 4.0 * rounding)
         error = minimum.relative_step(problem, linear, state.params).masked_fill(far, 1)
-        settled = problem.is_settled(linear) if self.tol is None else linear.is_rounding()
+        settled = problem.is_settled(linear, error) if self.tol is None else linear.is_rounding()
         floor = torch.zeros_like(error).masked_fill(settled > far, torch.inf)
-        status = self._verdict(error, 1e-5, 1e-8, floor)
+        # Under a robust loss, a step covers only a small part of the way that is left.
+        share = 0.01 if problem.robust else 1.0
+        status = self._verdict(error, share * 1e-5, share * 1e-8, floor)
         status = status.masked_fill((state.idle >= _PATIENCE) & (status == RUNNING), Status.STALLED)
         return status.masked_fill(state.idle.isinf(), Status.DIVERGED)
 
@@ -182,7 +185,7 @@ class LeastSquaresSolver(Solver[Problem, State]):
         linear = state.linear
         if problem.bounded or (self._implicit and torch.is_grad_enabled()):
             linear = problem.linearise(state.params, final=True)
-        freedom = problem.observations() - linear.free.sum(1)
+        freedom = sum(kind.observations() for kind in problem.kinds) - linear.free.sum(1)
         deviation = safe.divide(linear.length * linear.unit, safe.sqrt(freedom), torch.inf)
         cost = linear.cost * linear.unit * linear.unit
         return state.params, cost, deviation, linear.free, *linear.system.for_errors(linear.norms)
@@ -191,7 +194,8 @@ class LeastSquaresSolver(Solver[Problem, State]):
         return state._replace(params=minimum.with_gradient(problem, state.linear, state.params))
 
     def _item_bytes(self, problem: Problem) -> int:
-        return _LIVE_JACOBIANS * problem.entries() * problem.start.element_size()
+        entries = sum(kind.terms * kind.model.entries for kind in problem.kinds)
+        return _LIVE_JACOBIANS * entries * problem.start.element_size()
 
 
 def _without_failures(problem: Problem) -> tuple[Problem, Tensor]:

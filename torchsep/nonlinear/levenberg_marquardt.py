@@ -88,7 +88,8 @@ class LevenbergMarquardt(LeastSquaresSolver):
         long = (damped.relative * move.abs()).amax(1) > linear.length
         taken, fair, good = _judged(trial.fall, predicted, long)
 
-        raised = torch.where(taken, up * control, (up * control).clamp(min=damped.felt / first))
+        raised = up * control
+        raised = torch.where(taken, raised, raised.clamp(min=damped.felt / first))
         control = torch.where(fair, torch.where(good, down * control, control), raised)
         control = control.clamp(epsilon(control) ** 2, epsilon(control) ** -2)
         return advanced(problem, state, trial, taken, control, predicted)

@@ -17,7 +17,8 @@ def relative_step(problem: Problem, linear: Linearisation, params: Tensor) -> Te
 
     That step is the judge, so that neither damping nor a refusal can pass for success.
     """
-    noise = linear.length.unsqueeze(1) * problem.size() ** -0.5
+    residuals = sum(kind.terms * kind.model.size for kind in problem.kinds)
+    noise = linear.length.unsqueeze(1) * residuals**-0.5
     sizes = linear.scaled(params.abs()).add_(noise)
     return safe.divide(linear.system.solve().abs(), sizes).amax(1)
 

@@ -16,6 +16,29 @@ from torchsep.nonlinear.linearisation import Linearisation
 from torchsep.nonlinear.solution import Errors
 
 
+class Kind:
+    """The terms of one residual function. Its model's items are all problems' terms in a row."""
+
+    def __init__(self, model: Model, terms: int, batch: int) -> None:
+        self.model, self.terms, self.batch = model, terms, batch
+
+    def take_items(self, index: Tensor | slice) -> "Kind":
+        if isinstance(index, slice):
+            first, last, _ = index.indices(self.batch)
+            rows = slice(first * self.terms, last * self.terms)
+            return Kind(take(self.model, rows), self.terms, last - first)
+        places = index[:, None] * self.terms + torch.arange(self.terms, device=index.device)
+        return Kind(take(self.model, places.flatten()), self.terms, len(index))
+
+    def observations(self) -> Tensor | int:
+        """How many real residuals count, in all problems or in each."""
+        model, parts = self.model, 1 + self.model.is_complex
+        if model.weights is None:
+            return parts * self.terms * model.size
+        used = model.weights.used.expand(self.batch * self.terms, -1)
+        return parts * used.reshape(self.batch, -1).sum(1)
+
+
 class Momentum(NamedTuple):
     target: Tensor  # where the last step would have led without it
     age: Tensor  # the steps since it last failed; (batch,)
@@ -66,6 +89,7 @@ class Problem(ABC):
     Attributes:
         bounded: The user gave bounds. Otherwise any bounds only hold the fixed parameters.
         classical: It is solved until it converges, and its values may be read.
+        kinds: The user's residual functions. A dense fit has one, of one term.
     """
 
     start: Tensor
@@ -73,30 +97,11 @@ class Problem(ABC):
     upper: Tensor | None
     bounded: bool
     classical: bool
-
-    @abstractmethod
-    def models(self) -> list[Model]:
-        """The user's residual functions."""
-
-    @abstractmethod
-    def changed(self, change: Callable[[Model], Model]) -> Self:
-        """With each model changed."""
+    kinds: tuple[Kind, ...]
 
     @abstractmethod
     def largest(self, measure: Callable[[Model, Tensor], Tensor], params: Tensor) -> Tensor:
         """The largest `measure` that any model gives each parameter, `(batch, p)`."""
-
-    @abstractmethod
-    def size(self) -> int:
-        """The number of residuals."""
-
-    @abstractmethod
-    def observations(self) -> Tensor | int:
-        """How many real residuals count, in all items or in each."""
-
-    @abstractmethod
-    def entries(self) -> int:
-        """About how many numbers one item's linearisation holds."""
 
     @abstractmethod
     def cost(self, params: Tensor, unit: Tensor) -> Tensor:
@@ -126,8 +131,8 @@ class Problem(ABC):
     def errors(self, parts: tuple[Tensor, ...]) -> Errors:
         """The uncertainty of the answer, from what its system gave `for_errors`."""
 
-    def is_settled(self, linear: Linearisation) -> Tensor:
-        """Whether a step could gain too little to go on for, unless the user has set `tol`."""
+    def is_settled(self, linear: Linearisation, error: Tensor) -> Tensor:
+        """Whether to stop short of the default tolerance; `error` is what that is compared with."""
         return linear.is_rounding()
 
     def safer(self) -> Self | None:
@@ -156,7 +161,15 @@ class Problem(ABC):
 
     @property
     def by_differences(self) -> bool:
-        return self.models()[0].by_differences
+        return self.kinds[0].model.by_differences
+
+    @property
+    def robust(self) -> bool:
+        return any(kind.model.loss != "linear" for kind in self.kinds)
+
+    def changed(self, change: Callable[[Model], Model]) -> Self:
+        kinds = (Kind(change(kind.model), kind.terms, kind.batch) for kind in self.kinds)
+        return replace(self, kinds=tuple(kinds))
 
     def held(self) -> Tensor | None:
         """The parameters whose two bounds are equal."""

@@ -40,8 +40,8 @@ class LeastSquaresSolution(Solution):
     two bounds are equal, has no variance, and the others have those of the model without it. Any
     other bounds are ignored, and a robust loss enters as its final weights.
 
-    For `Terms`, each parameter's uncertainty takes one sparse solve and has no gradient. So in a
-    large problem, ask for the few that you need.
+    For `Terms`, each parameter's uncertainty takes a few sparse solves and has no gradient. So in
+    a large problem, ask for the few that you need.
 
     Attributes:
         cost: `r^H weight r / 2`, or the robust loss, shape `(...)`.

@@ -1,5 +1,6 @@
 """Turning a residual function, its data and its weights into a problem."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from torchsep.nonlinear.arguments import Call, Options, check_start, read_start
 from torchsep.nonlinear.dense import jacobians
 from torchsep.nonlinear.dense.model import Constant, Function, Model
 from torchsep.nonlinear.dense.problem import DenseProblem
+from torchsep.nonlinear.problem import Kind
 
 
 class Request(NamedTuple):
@@ -55,8 +57,11 @@ def read_dense(
     request = Request(residual, data, floating, batch, options)
     model, tracked = read_model(request, params, jacobian)
     model, weight_tracked = weighted(model, request, params, weight)
+    if options.checked and len(batch) == 1 and batch[0] in model.shape:
+        warn_of_single_numbers(floating, batch, "item")
+    kinds = (Kind(model, 1, len(params)),)
     bounded, normal = options.bounds is not None, options.checked and params.shape[1] <= model.size
-    problem = DenseProblem(params, lower, upper, bounded, options.checked, model, normal)
+    problem = DenseProblem(params, lower, upper, bounded, options.checked, kinds, normal)
     return Call(problem, batch, precision, tracked or weight_tracked)
 
 
@@ -71,6 +76,18 @@ def is_array(part: Any) -> bool:
     return isinstance(part, Tensor) or (hasattr(part, "__array__") and not np.isscalar(part))
 
 
+def warn_of_single_numbers(data: dict[str, Tensor], batch: tuple[int, ...], owner: str) -> None:
+    """Where the batch is as long as the residuals, shared data can pass for a number each."""
+    for name, tensor in data.items():
+        if tensor.shape == batch and batch[0] > 1:
+            warnings.warn(
+                f"{name} of shape {batch} is read as one number for each {owner} of the batch, but "
+                f"would also fit its {batch[0]} residuals; pass {name}[None] to share it among the "
+                f"batch, or {name}[..., None] to confirm this reading",
+                stacklevel=2,
+            )
+
+
 def read_model(request: Request, params: Tensor, jacobian: Function | None) -> tuple[Model, bool]:
     """The model without weights, and whether a gradient may reach its residuals."""
     batch, floating, options = request.batch, list(request.floating.values()), request.options
@@ -78,7 +95,9 @@ def read_model(request: Request, params: Tensor, jacobian: Function | None) -> t
     def model_of(tensors: list[Tensor]) -> Model:
         flat = (flatten_batch(part, batch, part.ndim - len(batch)) for part in tensors)
         parts = [next(flat) if is_array(part) else Constant(part) for part in request.data]
-        return Model(request.residual, tuple(parts), options.loss, options.loss_scale)
+        return Model(
+            request.residual, tuple(parts), params.shape[1], options.loss, options.loss_scale
+        )
 
     # Integers serve as measurements unless the function needs them as they are, to index with.
     model = model_of(floating)

@@ -20,24 +20,25 @@ def damped(problem: Problem, state: State, damping: Tensor) -> Damped:
     """With `D = diag(|r| / |p|)`; `metric` is that over the column norms."""
     linear, start = state.linear, problem.start.abs()
     sizes = torch.add(state.params.abs(), start, alpha=_SIZE_FLOOR)
-    metric = safe.divide(linear.length.unsqueeze(1), linear.scaled(sizes), 1.0)
-    metric = metric.clamp(*_METRIC_RANGE)
+    length, reach = linear.length.unsqueeze(1), linear.scaled(sizes)
+    metric = safe.divide(length, reach, 1.0).clamp(*_METRIC_RANGE)
     # A start of zero says nothing of a parameter's size.
     metric = torch.where(start.logical_not(), metric.clamp(max=1), metric)
     diagonal = damping.sqrt().unsqueeze(1) * metric
-    step = _warily(state, diagonal, sizes) if problem.classical else linear.step(diagonal)
+    if problem.classical:
+        step = _warily(state, diagonal, sizes, flat=reach * _METRIC_RANGE[1] < length)
+    else:
+        step = linear.step(diagonal)
     return Damped(step, linear.scaled(metric), 0.0)
 
 
-def _warily(state: State, diagonal: Tensor, sizes: Tensor) -> Tensor:
+def _warily(state: State, diagonal: Tensor, sizes: Tensor, flat: Tensor) -> Tensor:
     """The damped step. Refused steps show that a parameter's size misleads, in one of two ways."""
-    linear, control = state.linear, state.control[:, None]
+    linear, control = state.linear, state.control.unsqueeze(1)
     # A parameter far from its origin, such as a peak's centre, is hardly damped at all. It would
     # drive the damping up until the others stand still, so its column's norm takes over.
     standstill = (diagonal.amax(1, keepdim=True) / _STANDSTILL - 1).clamp(0, 1)
     step = linear.step(torch.maximum(diagonal, standstill * (control > _SUSPECT)))
     # On a plateau no damping in range restrains a parameter, so its step is cut instead.
-    reach = linear.scaled(sizes) * _METRIC_RANGE[1]
-    flat = (reach < linear.length[:, None]) & (control > 1) & (sizes > 0)
-    limit = sizes / control.sqrt()
-    return torch.where(flat, step.clamp(-limit, limit), step)
+    limit = (sizes * control.rsqrt()).where(flat & (control > 1) & sizes.bool(), torch.inf)
+    return step.clamp(-limit, limit)

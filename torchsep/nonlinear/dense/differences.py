@@ -37,6 +37,8 @@ def derivatives(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
 def _flat(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
     assert model.linearised is not None
     jacobian, values = model.linearised(model, params)
+    if values.ndim == 2 and jacobian.ndim == 3:
+        return jacobian, values
     values = values.reshape(len(params), -1)
     return jacobian.reshape(-1, *values.shape), values
 

@@ -21,7 +21,8 @@ class DenseErrors(NamedTuple):
         unit = root / norms
         with torch.no_grad():
             _, values, vh = torch.linalg.svd(unit.nan_to_num())
-            null = vh * (values <= 100 * root.shape[2] * epsilon(root))[..., None]
+            length = root.shape[2] ** 0.5  # of each column
+            null = vh * (values <= (100 + 4 * length) * length * epsilon(root))[..., None]
         # Filling the null space leaves the determined parameters' covariance as it is.
         upper = kernels.qr(torch.cat([unit, null], 1))[1]
         rows = torch.linalg.solve_triangular(upper, factor.identity(upper), upper=True)[:, chosen]

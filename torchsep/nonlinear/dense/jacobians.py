@@ -66,7 +66,7 @@ def pointwise(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
 def is_pointwise(model: Model, params: Tensor) -> bool:
     """Whether `pointwise` is right for these items, at a point where no term vanishes by chance."""
     params = params.detach()
-    params = torch.addcmul(params, _irregular(params[0]), params + params.logical_not(), value=0.01)
+    params = torch.addcmul(params, irregular(params), params + params.logical_not(), value=0.01)
     try:
         excess, values, true = _against_autograd(model, params)
     except Exception:  # whatever a function raises that needs its parameters as one tensor
@@ -98,7 +98,7 @@ def _against_autograd(model: Model, params: Tensor) -> tuple[Tensor, Tensor, Ten
     with torch.inference_mode(False), torch.enable_grad():
         leaf = params.clone().requires_grad_()
         true = model.batched(model.residual, leaf).reshape(len(leaf), -1)
-        weights = _irregular(true.detach()[0])
+        weights = irregular(true)
         (gradient,) = torch.autograd.grad(true, leaf, weights.expand_as(true))
     jacobian = jacobian.transpose(0, 1).reshape(*params.shape, -1)
     rounding = epsilon(true) ** 0.75 * true.shape[1] ** 0.5 * jacobian.norm(dim=2)
@@ -106,9 +106,9 @@ def _against_autograd(model: Model, params: Tensor) -> tuple[Tensor, Tensor, Ten
     return excess, values.reshape(true.shape), true.detach()
 
 
-def _irregular(like: Tensor) -> Tensor:
-    """Numbers between -1 and 1 without a pattern, one for each entry."""
-    return torch.arange(1, like.numel() + 1, dtype=like.dtype, device=like.device).square_().sin_()
+def irregular(like: Tensor) -> Tensor:
+    """Numbers between -1 and 1 without a pattern, one for each column."""
+    return torch.arange(1, like.shape[1] + 1, dtype=like.dtype, device=like.device).square_().sin_()
 
 
 def choose(

@@ -26,6 +26,7 @@ class Model(NamedTuple):
 
     Attributes:
         data: Each tensor has a batch dimension, of size 1 if the items share it.
+        order: The number of parameters that it reads.
         shape: Of the user's residuals.
         linearised: Gives the Jacobian and the residuals, without weights.
         repairs: Derivatives that are NaN come from differences.
@@ -34,6 +35,7 @@ class Model(NamedTuple):
 
     residual: Function
     data: tuple[Tensor | Constant, ...]
+    order: int
     loss: str
     loss_scale: float
     linearised: Linearised | None = None
@@ -46,6 +48,11 @@ class Model(NamedTuple):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def entries(self) -> int:
+        """About how many numbers one item's linearisation holds."""
+        return (self.order + 1) * (self.size * (1 + self.is_complex) + self.order + 1)
 
     def residuals(self, params: Tensor) -> Tensor:
         """Weighted, shape `(batch, n)`."""
@@ -85,12 +92,3 @@ class Model(NamedTuple):
         rows = rows if rows.dtype == dtype else rows.to(dtype)
         rows = rows if self.weights is None else self.weights.whiten(rows)
         return torch.stack([rows.real, rows.imag], -1).flatten(-2) if self.is_complex else rows
-
-    def observations(self) -> Tensor | int:
-        """How many real residuals count, in all items or in each."""
-        used = self.size if self.weights is None else self.weights.used.sum(1)
-        return used * (1 + self.is_complex)
-
-    def entries(self, order: int) -> int:
-        """About how many numbers one item's linearisation holds."""
-        return (order + 1) * (self.size * (1 + self.is_complex) + order + 1)

@@ -26,29 +26,17 @@ from torchsep.nonlinear.problem import Damped, Problem, State
 class DenseProblem(Problem):
     """With `normal`, it uses the normal equations, and an item that they do not serve diverges."""
 
-    model: Model
     normal: bool
 
-    def models(self) -> list[Model]:
-        return [self.model]
-
-    def changed(self, change: Callable[[Model], Model]) -> Self:
-        return replace(self, model=change(self.model))
+    @property
+    def model(self) -> Model:
+        return self.kinds[0].model
 
     def safer(self) -> Self | None:
         return replace(self, normal=False) if self.normal else super().safer()
 
     def largest(self, measure: Callable[[Model, Tensor], Tensor], params: Tensor) -> Tensor:
         return measure(self.model, params)
-
-    def size(self) -> int:
-        return self.model.size
-
-    def observations(self) -> Tensor | int:
-        return self.model.observations()
-
-    def entries(self) -> int:
-        return self.model.entries(self.start.shape[1])
 
     def cost(self, params: Tensor, unit: Tensor) -> Tensor:
         return self._robust(self.model.residuals(params) / unit[:, None], unit)[0]
@@ -98,7 +86,7 @@ class DenseProblem(Problem):
         """
         jacobian, values = derivatives(self.model, params)
         unit = safe.power_of_two(values.detach().abs().amax(1))
-        values = values / unit[:, None]
+        values = values / unit.unsqueeze(1)
         cost, shares = self._robust(values, unit)
         if shares is None:
             return unit, cost, jacobian, values
@@ -127,11 +115,11 @@ class DenseProblem(Problem):
         self, params: Tensor, columns: Tensor, residuals: Tensor, final: bool
     ) -> tuple[System, Tensor, Tensor]:
         """The norms are Inf unless the columns are independent, and their squares well in range."""
-        gram, slope = columns @ columns.mT, (columns @ residuals.unsqueeze(2)).squeeze(2)
+        gram, slope = columns.bmm(columns.mT), columns.bmm(residuals.unsqueeze(2)).squeeze(2)
         norms, free = safe.sqrt(gram.diagonal(0, 1, 2)), self.free(params, slope, final)
-        factors = free / norms.masked_fill(norms < torch.finfo(norms.dtype).tiny ** 0.25, torch.inf)
+        factors = free / torch.threshold(norms, torch.finfo(norms.dtype).tiny ** 0.25, torch.inf)
         gram = gram * factors.unsqueeze(1) * factors.unsqueeze(2)
         if self.lower is not None:
             gram = gram + torch.diag_embed(1 - free)
         system, sound = Normal.of(gram, slope * factors)
-        return system, torch.where(sound[:, None], norms, torch.inf), free
+        return system, torch.where(sound.unsqueeze(1), norms, torch.inf), free

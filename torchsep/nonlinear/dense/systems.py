@@ -9,6 +9,7 @@ from torch.nn import functional
 from torchsep.core import safe
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor, kernels
+from torchsep.nonlinear.dense.jacobians import irregular
 
 # Of a unit column, this many epsilons are rounding error.
 _DEPENDENT = 32
@@ -75,7 +76,11 @@ class Normal(NamedTuple):
     def of(gram: Tensor, slope: Tensor) -> tuple["Normal", Tensor]:
         """Also which items keep half of their digits."""
         downhill = -slope.detach()
-        newton, sound = factor.solve_unguarded(gram.detach(), downhill, epsilon(gram) ** 0.5)
+        # A nearly singular matrix may have no small pivot, but it magnifies most vectors.
+        probe = irregular(downhill).expand_as(downhill)
+        both, definite = factor.solve_unguarded(gram.detach(), torch.stack([downhill, probe], 2))
+        newton, magnified = both.unbind(2)
+        sound = definite & (magnified.norm(dim=1) < epsilon(gram) ** -0.5)
         return Normal(gram, slope, newton, (downhill * newton).sum(1).abs().sqrt()), sound
 
     def gradient(self) -> Tensor:
@@ -90,7 +95,8 @@ class Normal(NamedTuple):
     def solve(self, damping: Tensor | None = None) -> Tensor:
         if damping is None:
             return self.newton
-        return factor.solve_unguarded(self.gram + damping.square().diag_embed(), -self.slope)[0]
+        damped = self.gram + damping.square().diag_embed()
+        return -factor.solve_unguarded(damped, self.slope.unsqueeze(2))[0].squeeze(2)
 
     def for_errors(self, norms: Tensor) -> tuple[Tensor]:
         return (factor.try_cholesky(self.gram)[0].mT * norms.unsqueeze(1),)

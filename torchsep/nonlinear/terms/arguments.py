@@ -10,10 +10,17 @@ from torchsep.core import checks
 from torchsep.core.devices import has_values
 from torchsep.core.tensors import TensorLike, as_floating, as_tensor
 from torchsep.nonlinear.arguments import Call, Options, check_start, read_start
-from torchsep.nonlinear.dense.arguments import Request, arrays_among, read_model, weighted
+from torchsep.nonlinear.dense.arguments import (
+    Request,
+    arrays_among,
+    read_model,
+    warn_of_single_numbers,
+    weighted,
+)
+from torchsep.nonlinear.problem import Kind
 from torchsep.nonlinear.terms.host import HostSolver
 from torchsep.nonlinear.terms.matrix import Pattern
-from torchsep.nonlinear.terms.problem import Kind, TermsProblem
+from torchsep.nonlinear.terms.problem import TermsProblem
 from torchsep.nonlinear.terms.terms import Terms
 
 
@@ -43,11 +50,9 @@ def read_terms(
     converted, precision = as_floating(start=start, **{"".join(key): arrays[key] for key in arrays})
     first, data = converted[0], dict(zip(arrays, converted[1:], strict=True))
     check_start(first)
-    dims = first.ndim - 1
-    for label, name in data:
-        data[label, name] = _behind_batch(label + name, data[label, name], dims, kinds[label])
-    shapes = {"".join(key): tensor.shape[:dims] for key, tensor in data.items()}
-    batch = checks.batch_shape(start=first.shape[:-1], **shapes)
+    counts = {key: len(kinds[key[0]].index) for key in data}
+    batch = _batch_shape(first, data, counts)
+    data = {key: _behind_batch("".join(key), t, batch, counts[key]) for key, t in data.items()}
     params, lower, upper = read_start(first, batch, options)
 
     indices = []
@@ -68,6 +73,9 @@ def read_terms(
             model, residuals_tracked = read_model(request, read, None)
             weight = _read_weight(terms, batch, model.size)
             model, weight_tracked = weighted(model, request, read, weight)
+        if options.checked and batch == (count,) and count in model.shape:
+            unsure = {label + name: tensor for name, tensor in floating.items()}
+            warn_of_single_numbers(unsure, (count, count), "term in each problem")
         models.append(Kind(model, count, len(params)))
         tracked = tracked or residuals_tracked or weight_tracked
     shared = params, lower, upper, options.bounds is not None, options.checked
@@ -75,10 +83,25 @@ def read_terms(
     return Call(problem, batch, precision, tracked)
 
 
-def _behind_batch(name: str, tensor: Tensor, dims: int, terms: Terms) -> Tensor:
-    """With `dims` batch dimensions before that of the terms, whether the user gave them or not."""
-    count = len(terms.index)
-    if tensor.shape[dims : dims + 1] == (count,):
+def _batch_shape(
+    start: Tensor, data: dict[tuple[str, str], Tensor], counts: dict[tuple[str, str], int]
+) -> tuple[int, ...]:
+    """Data that begin with the terms may be shared, so they never enlarge the batch."""
+    dims = start.ndim - 1
+    shapes = {
+        "".join(key): tensor.shape[:dims]
+        for key, tensor in data.items()
+        if tensor.shape[dims : dims + 1] == (counts[key],)
+        and (len(tensor) != counts[key] or len(tensor) == 1)
+    }
+    return checks.batch_shape(start=start.shape[:-1], **shapes)
+
+
+def _behind_batch(name: str, tensor: Tensor, batch: tuple[int, ...], count: int) -> Tensor:
+    """With the batch's dimensions before that of the terms, whether the user gave them or not."""
+    dims = len(batch)
+    fits = all(have in (1, want) for have, want in zip(tensor.shape, batch, strict=False))
+    if fits and tensor.shape[dims : dims + 1] == (count,):
         return tensor
     if tensor.shape[:1] == (count,):
         return tensor[(None,) * dims]

@@ -67,9 +67,12 @@ class HostSolver:
         """As `exactly`, with a warning in place of the flags."""
         inverse = self.inverse(matrix, diagonal)
         solution, _, failed = self.exactly(matrix, diagonal, inverse, rhs, hessian)
-        if not everywhere(~failed):
-            warn_unsolved("a derivative", "so it is too small along the softest directions")
-        return solution
+        if everywhere(~failed):
+            return solution
+        warn_unsolved("a derivative", "so it is approximate, and may be far off")
+        # The Hessian's products are rounded to the data's dtype, and those of J are not.
+        nearest = self.exactly(matrix, diagonal, inverse, rhs)[0] if hessian else solution
+        return torch.where(failed, nearest, solution)
 
     def exactly(
         self,
@@ -82,22 +85,29 @@ class HostSolver:
         """Solve without the shift; with a `hessian`, for that matrix, which must be near this one.
 
         Returns:
-            The solution, and for which items `(batch, 1)` it is that of the shifted matrix after
-            all: because `rhs` leads into a null space, and because the iteration failed.
+            The solution; whether `rhs` leads into a null space, which the solution leaves out; and
+            whether the iteration failed, so that the shift is still there. Those are `(batch, 1)`.
         """
         shifted, normal = inverse(rhs), matrix.normal(diagonal)
         energy, softest = safe.inner(rhs, shifted), shifted
         for _ in range(3):  # each round leaves only what the shift holds back
             softest = softest - inverse(normal(softest))
-        singular = (safe.inner(rhs, softest) > UNFELT * energy) & self._is_null(matrix, softest)
-        singular &= safe.inner(diagonal * softest, softest) <= UNFELT * energy
+        null = self._is_null(matrix, diagonal, softest)
+        singular = null & (safe.inner(rhs, softest) > energy / 2)
 
-        product, wanted = hessian or normal, rhs.masked_fill(singular, 0)
+        def outside_null(left: Tensor) -> Tensor:
+            """It spares a null space, in which a Hessian may curve slightly either way."""
+            eased = inverse(left)
+            return eased if everywhere(~null) else torch.where(null, inverse(normal(eased)), eased)
+
+        # Where the shift holds back a null vector and nothing else, `J^T J` needs no iteration.
+        done = singular if hessian else null
+        product, wanted = hessian or normal, rhs * ~done
         enough = (self.epsilon if hessian else torch.finfo(rhs.dtype).eps) ** 0.5
-        solution = _iterated(product, inverse, wanted, _EXACT_ITERATIONS, enough**0.75)
+        solution = _iterated(product, outside_null, wanted, _EXACT_ITERATIONS, enough)
         left = wanted - product(solution)
-        failed = ~(safe.inner(left, inverse(left)) <= enough * energy) & energy.isfinite()
-        return torch.where(singular | failed, shifted - softest, solution), singular, failed
+        failed = ~(safe.inner(left, outside_null(left)) <= enough * energy) & energy.isfinite()
+        return torch.where(done | failed, shifted - softest, solution), singular, failed
 
     def inverse(self, matrix: BlockMatrix, diagonal: Tensor) -> Product:
         """That of the shifted matrix. It holds until the next one is used."""
@@ -130,11 +140,12 @@ class HostSolver:
         unshifted = _iterated(matrix.normal(diagonal), inverse, rhs, _STEP_ITERATIONS, UNFELT)
         return torch.where(soft, unshifted, solution)
 
-    def _is_null(self, matrix: BlockMatrix, direction: Tensor) -> Tensor:
-        """Whether rounding the entries of `J` could account for all of `|J direction|^2`."""
+    def _is_null(self, matrix: BlockMatrix, diagonal: Tensor, direction: Tensor) -> Tensor:
+        """Whether rounding the entries of `J` could account for all the curvature that way."""
         sizes = matrix._replace(blocks=tuple(block.abs() for block in matrix.blocks))
         image, bound = matrix.flat_product(direction), sizes.flat_product(direction.abs())
-        return safe.energy(image) <= _UNCERTAIN * self.epsilon * safe.inner(image.abs(), bound)
+        curvature = safe.energy(image) + safe.inner(diagonal * direction, direction)
+        return curvature <= _UNCERTAIN * self.epsilon * safe.inner(image.abs(), bound)
 
 
 def _iterated(product: Product, inverse: Product, rhs: Tensor, most: int, error: float) -> Tensor:

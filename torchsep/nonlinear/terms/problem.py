@@ -1,85 +1,43 @@
 """A cost that is a sum of small terms, each of which is one item of a `Model`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsep.core import safe
-from torchsep.core.batch import take
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.conjugate_gradient import Product
 from torchsep.nonlinear.dense.differences import derivatives
 from torchsep.nonlinear.dense.model import Model
 from torchsep.nonlinear.linearisation import Linearisation, gains_of
 from torchsep.nonlinear.losses import robust
-from torchsep.nonlinear.problem import Damped, Problem, State, Trial
+from torchsep.nonlinear.problem import Damped, Kind, Problem, State, Trial
 from torchsep.nonlinear.terms.damping import damped, with_second_step
 from torchsep.nonlinear.terms.errors import SparseErrors
 from torchsep.nonlinear.terms.host import HostSolver, on_host
 from torchsep.nonlinear.terms.matrix import BlockMatrix, Pattern
 from torchsep.nonlinear.terms.systems import Sparse
 
-# The share of the residuals that a step could remove, above which terms have never converged.
+# Terms have never converged while a step could remove this share of the residuals, or would change
+# any one parameter by this share of its size plus its standard error.
 _SETTLED = 1e-5
-
-
-class Kind:
-    """The terms of one residual function. Its model's items are all problems' terms in a row."""
-
-    def __init__(self, model: Model, terms: int, batch: int) -> None:
-        self.model, self.terms, self.batch = model, terms, batch
-
-    def take_items(self, index: Tensor | slice) -> "Kind":
-        if isinstance(index, slice):
-            first, last, _ = index.indices(self.batch)
-            rows = slice(first * self.terms, last * self.terms)
-            return Kind(take(self.model, rows), self.terms, last - first)
-        places = index[:, None] * self.terms + torch.arange(self.terms, device=index.device)
-        return Kind(take(self.model, places.flatten()), self.terms, len(index))
-
-    def robust(self, values: Tensor, unit: Tensor) -> tuple[Tensor, Tensor | None]:
-        return robust(values, unit, self.model.loss, self.model.loss_scale, self.terms)
 
 
 @dataclass(frozen=True)
 class TermsProblem(Problem):
-    kinds: tuple[Kind, ...]
     pattern: Pattern
     host: HostSolver
-
-    def models(self) -> list[Model]:
-        return [kind.model for kind in self.kinds]
-
-    def changed(self, change: Callable[[Model], Model]) -> Self:
-        kinds = (Kind(change(kind.model), kind.terms, kind.batch) for kind in self.kinds)
-        return replace(self, kinds=tuple(kinds))
 
     def largest(self, measure: Callable[[Model, Tensor], Tensor], params: Tensor) -> Tensor:
         parts = [measure(kind.model, own) for kind, own in self._read(params)]
         return self.pattern.peaks([part.reshape(len(params), -1) for part in parts])
 
-    def size(self) -> int:
-        return sum(kind.terms * kind.model.size for kind in self.kinds)
-
-    def observations(self) -> Tensor | int:
-        def count(kind: Kind) -> Tensor | int:
-            each = kind.model.observations()
-            if isinstance(each, Tensor):
-                return each.expand(kind.batch * kind.terms).reshape(kind.batch, -1).sum(1)
-            return each * kind.terms
-
-        return sum(count(kind) for kind in self.kinds)
-
-    def entries(self) -> int:
-        pairs = zip(self.kinds, self.pattern.indices, strict=True)
-        return self.pattern.columns + sum(k.terms * k.model.entries(i.shape[1]) for k, i in pairs)
-
     def cost(self, params: Tensor, unit: Tensor) -> Tensor:
         costs = [
-            kind.robust(kind.model.residuals(own).reshape(len(unit), -1) / unit[:, None], unit)[0]
+            _robust(kind, kind.model.residuals(own).reshape(len(unit), -1) / unit[:, None], unit)[0]
             for kind, own in self._read(params)
         ]
         return torch.stack(costs).sum(0)
@@ -120,11 +78,12 @@ class TermsProblem(Problem):
     def tried_boldly(self, state: State, params: Tensor) -> Trial:
         return (with_second_step if self.classical else Problem.tried)(self, state, params)
 
-    def is_settled(self, linear: Linearisation) -> Tensor:
+    def is_settled(self, linear: Linearisation, error: Tensor) -> Tensor:
         # Among many parameters, some would go on moving long after the cost shows no change.
         reducible = linear.system.reducible()
         unseen = reducible.square() <= 2 * linear.cost_rounding()
-        return linear.is_rounding() | unseen & (reducible <= _SETTLED * linear.length)
+        slight = (reducible <= _SETTLED * linear.length) & (error <= _SETTLED)
+        return linear.is_rounding() | unseen & slight
 
     def solve_hessian(self, linear: Linearisation, hessian: Product, rhs: Tensor) -> Tensor:
         system: Any = linear.system
@@ -155,10 +114,15 @@ class TermsProblem(Problem):
         costs, blocks, residuals = [], [], []
         for kind, (jacobian, values) in zip(self.kinds, parts, strict=True):
             values = values.reshape(batch, -1) / unit[:, None]
-            cost, shares = kind.robust(values, unit)
+            cost, shares = _robust(kind, values, unit)
             if shares is not None:
                 jacobian, values = jacobian * shares.reshape(jacobian.shape[1:]), values * shares
             costs.append(cost)
             blocks.append(jacobian.transpose(0, 1).unflatten(0, (batch, -1)).contiguous())
             residuals.append(values.reshape(batch, kind.terms, -1))
         return unit, torch.stack(costs).sum(0), BlockMatrix(tuple(blocks), self.pattern), residuals
+
+
+def _robust(kind: Kind, values: Tensor, unit: Tensor) -> tuple[Tensor, Tensor | None]:
+    """A term is an outlier as a whole."""
+    return robust(values, unit, kind.model.loss, kind.model.loss_scale, kind.terms)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsep.core import safe
@@ -49,6 +50,8 @@ class Sparse(NamedTuple):
 
     def factorised(self, diagonal: Tensor | float) -> Tensor:
         """The step for `J^T J + diag(diagonal)`."""
+        if torch.compiler.is_compiling():  # SciPy's work is not to be traced
+            return torch.compiler.disable(self.factorised)(diagonal)
         matrix, rhs = self.host.placed(self.matrix), on_host(-self.slope)
         return self.host.step(matrix, on_host(self.absent + diagonal), rhs).to(self.slope)
 

@@ -23,7 +23,8 @@ class Terms:
             not branch on values.
         index: The parameters that each term reads: integers of shape `(terms, k)`, from 0.
         data: Tensors or arrays of shape `(terms, ...)`. For a batch of problems, each may also
-            begin with the batch dimensions of `start`. Anything else is passed on as it is.
+            begin with the batch dimensions of `start`; where both readings fit, that one is taken.
+            Anything else is passed on as it is.
         weight: Each term's information matrix `(terms, r, r)`, its diagonal `(terms, r)`, or one
             number `(terms,)`; each alone or after the batch's dimensions. A zero weight masks a
             residual, even a NaN.
