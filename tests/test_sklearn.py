@@ -3,11 +3,13 @@ import pytest
 import torch
 from scipy.optimize import nnls
 from sklearn import decomposition, exceptions
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from tests.problems import gaussian_matrix, si_sdr, spiky, waveforms
+from torchsep.priors import LogCosh
 from torchsep.sklearn import (
     NNLS,
     ArchetypalAnalysis,
@@ -70,3 +72,14 @@ def test_archetypes_replace_nmf_and_nnls_is_scipys():
     expected = [nnls(model.components_.T, pixel)[0] for pixel in X]
     np.testing.assert_allclose(abundances, expected, atol=1e-9)
     np.testing.assert_allclose(NNLS(spectra, sum_to_one=True).fit_transform(2 * X).sum(1), 1)
+
+
+def test_the_estimator_fits_densities_and_takes_a_prior():
+    sources = torch.poisson(torch.full((2, 3000), 0.3)).double()
+    X = (torch.randn(2, 2).double() @ sources).T.numpy()
+    model = RelativeNewtonICA()
+    assert si_sdr(model.fit_transform(X).T, sources).min() > 40
+    np.testing.assert_allclose(np.trapezoid(model.densities_, model.levels_), 1)
+    X = np.random.default_rng(0).laplace(size=(500, 2))
+    named, given = RelativeNewtonICA(density="logcosh"), RelativeNewtonICA(prior=LogCosh())
+    np.testing.assert_array_equal(clone(given).fit_transform(X), named.fit_transform(X))

@@ -88,6 +88,9 @@ class _ICA(_Transformer):
             part.cpu().numpy() for part in (solution.unmixing, solution.mixing, solution.mean)
         )
         self.n_iter_ = int(solution.iterations)
+        if solution.densities is not None:
+            self.levels_ = solution.levels.cpu().numpy()
+            self.densities_ = solution.densities.cpu().numpy()
         return self
 
     def transform(self, X: ArrayLike) -> np.ndarray:
@@ -100,8 +103,9 @@ class _ICA(_Transformer):
 class RelativeNewtonICA(_ICA):
     """`torchsep.RelativeNewtonICA` in the place of `FastICA`.
 
-    It has `components_`, `mixing_`, `mean_` and `n_iter_` after `fit`. `device` is where it
-    computes. The solver is deterministic, so `random_state` is accepted and unused.
+    It has `components_`, `mixing_`, `mean_` and `n_iter_` after `fit`, and each component's
+    density as `densities_` at `levels_`. `device` is where it computes. The solver is
+    deterministic, so `random_state` is accepted and unused.
     """
 
     _solver = relative_newton.RelativeNewtonICA
@@ -117,8 +121,9 @@ class RelativeNewtonICA(_ICA):
         tol: float | None = None,
         device: str = "cpu",
         random_state: object = None,
+        prior: torch.nn.Module | None = None,
     ) -> None:
-        self.n_components, self.density = n_components, density
+        self.n_components, self.density, self.prior = n_components, density, prior
         self.smoothing, self.block_size = smoothing, block_size
         self.max_iter, self.tol, self.device, self.random_state = (
             max_iter,
@@ -129,7 +134,7 @@ class RelativeNewtonICA(_ICA):
 
 
 class NonNegativeICA(_ICA):
-    """`torchsep.NonNegativeICA`, with the attributes and extra options of `RelativeNewtonICA`."""
+    """`torchsep.NonNegativeICA`, with the matrices and extra options of `RelativeNewtonICA`."""
 
     _solver = nonnegative.NonNegativeICA
 

@@ -47,3 +47,9 @@ def test_centred_data_are_reported():
 def test_sources_that_never_come_near_zero_are_reported(lift):
     with pytest.warns(ts.ConvergenceWarning, match="never comes near zero"):
         ts.NonNegativeICA()(lift(torch.rand(5, 3).double() @ torch.rand(3, 2000).double()))
+
+
+def test_an_offset_that_leaves_the_sources_mixed_is_reported():
+    x = (torch.randn(3, 3) + 2 * torch.eye(3)) @ torch.rand(3, 4000) ** 2
+    with pytest.warns(ts.ConvergenceWarning, match="offset"):
+        ts.NonNegativeICA()(x + x.std() * torch.tensor([[0.3], [-0.15], [0.3]]))

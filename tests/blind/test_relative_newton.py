@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -93,7 +96,7 @@ def test_a_tolerance_below_rounding_stalls_promptly():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"density": "logcosh"}, {"density": "modulus", "smoothing": 0.1}], ids=str
+    "options", [{"density": "logcosh"}, {"density": "modulus", "smoothing": 0.1}], ids=str
 )
 def test_implicit_gradients_match_finite_differences_and_unrolling(options):
     x = mixed(sparse_sources(2, 3, 400) + 0.1 * torch.randn(2, 3, 400)).requires_grad_()
@@ -130,7 +133,9 @@ def test_short_uniform_recordings_are_not_taken_for_gaussian_ones():
 def test_the_kurtosis_score_is_scipys():
     x = torch.rand(5, 60).double() ** torch.arange(1, 6)[:, None]
     kurtosis = torch.tensor(stats.kurtosis(x, 1, fisher=False))
-    np.testing.assert_allclose(kurtosis_score(kurtosis, 60), stats.kurtosistest(x, 1).statistic)
+    np.testing.assert_allclose(
+        kurtosis_score(kurtosis, torch.tensor(60.0).double()), stats.kurtosistest(x, 1).statistic
+    )
 
 
 def test_implicit_gives_the_same_components_of_the_eeg_with_and_without_gradients(data_dir):
@@ -146,3 +151,19 @@ def test_the_classical_answer_can_be_used_in_training():
     gain = torch.ones((), requires_grad=True)
     (gain * solution.value).square().mean().backward()
     assert float(gain.grad) == pytest.approx(2, rel=1e-2)
+
+
+@pytest.mark.slow
+def test_a_batch_of_many_channels_survives_set_num_threads():
+    """After that call, torch's own LU of such a batch raises, hangs or is wrong."""
+    script = """
+import torch, torchsep as ts
+torch.set_num_threads(2)
+torch.manual_seed(0)
+x = torch.randn(2, 160, 400).double() ** 3
+for solver in (ts.RelativeNewtonICA(max_iter=3, tol=0), ts.RelativeNewtonICA(max_iter=3)):
+    solution = solver.solve(x)
+    torch.testing.assert_close(solution.inverse_transform(solution.value), x)
+    torch.testing.assert_close(solution.value[1], solver.solve(x[1]).value, atol=1e-4, rtol=0)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)

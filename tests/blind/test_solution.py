@@ -5,6 +5,7 @@ import torch
 
 import torchsep as ts
 from tests.problems import si_sdr, sparse_sources
+from torchsep.blind.ica import screening
 
 pytestmark = pytest.mark.parametrize("solver", [ts.RelativeNewtonICA, ts.NonNegativeICA])
 
@@ -101,3 +102,22 @@ def test_a_dead_channel_takes_no_component(solver):
     x, sources = recording(6)
     x = torch.cat([x + 0.01 * torch.randn_like(x), 1e-7 * torch.randn(3, 3000)])
     assert si_sdr(solver(4)(x), sources).min() > 22
+
+
+def test_glitches_and_silence_are_left_out_of_the_fit_but_stay_in_the_result(solver):
+    x, sources = recording(6)
+    x = torch.nn.functional.pad(x + 0.01 * torch.randn_like(x), (0, 4000))
+    x[[0, 3, 5], [10, 700, 2000]] = 1e4
+    solution = solver(4).solve(x)
+    assert solution.converged
+    assert si_sdr(solution.value[:, 11:700], sources[:, 11:700]).min() > 22
+    torch.testing.assert_close(solution.transform(x), solution.value)
+    torch.testing.assert_close(solution.value.var(1, correction=0), torch.ones(4).double())
+
+
+def test_the_pause_of_one_loud_source_is_not_taken_for_silence(solver):
+    _, sources = recording(3, count=3)
+    sources[0, :1400] = sources[0, 1600:] = 0
+    x = (torch.rand(3, 3).double() + torch.eye(3)) @ (sources * torch.tensor([[100], [1], [1]]))
+    assert screening.usable(x[None]).all()
+    assert si_sdr(solver().solve(x).value, sources).min() > 22

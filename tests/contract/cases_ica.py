@@ -25,6 +25,19 @@ def awkward(arguments):
 PEAKED = family(lambda uniform: uniform.log() ** 2 * torch.randn_like(uniform).sign())
 NONNEGATIVE = family(lambda uniform: -uniform.log())
 
+
+@ts.register
+class Logistic(torch.nn.Module):
+    """A density with a learned lopsidedness, whose derivatives come from autograd."""
+
+    def __init__(self):
+        super().__init__()
+        self.lean = torch.nn.Parameter(torch.tensor(0.1))
+
+    def forward(self, u):
+        return torch.logaddexp(u * (1 + self.lean), -u)
+
+
 CASES = [
     # The Hessian of peaked sources stays above its floor.
     Case(ts.RelativeNewtonICA, PEAKED, waits=1, idle=("floor",)),
@@ -36,6 +49,7 @@ CASES = [
         waits=1,
         idle=("floor",),
     ),
+    Case(ts.RelativeNewtonICA, PEAKED, prior=Logistic, waits=1, idle=("floor",)),
     Case(ts.NonNegativeICA, NONNEGATIVE, waits=1),
     Case(ts.NonNegativeICA, NONNEGATIVE, {"method": "geodesic"}, waits=1),
 ]

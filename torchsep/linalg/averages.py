@@ -20,3 +20,12 @@ def time_averages(sums: Callable[[Tensor], Sequence[Tensor]], z: Tensor) -> list
     width = -(-length // (16 * tiles)) * 16  # whole vector registers
     parts = zip(*[sums(tile) for tile in z.split(width, -1)], strict=True)
     return [(torch.stack(part).sum(0) if tiles > 1 else part[0]) / length for part in parts]
+
+
+def spread_sample(z: Tensor, count: int) -> Tensor:
+    """At most `count` of the samples. Steps of the golden ratio keep time with no rhythm."""
+    length = z.shape[-1]
+    if length <= count:
+        return z
+    places = torch.arange(count, device=z.device) * 40503 % 65536 * length // 65536
+    return z.index_select(-1, places.sort().values)

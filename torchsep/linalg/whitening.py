@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsep.core import safe
 from torchsep.core.implicit import first_order
 from torchsep.core.tensors import epsilon, widest
-from torchsep.linalg import factor, kernels
+from torchsep.linalg import factor, kernels, lu
 from torchsep.linalg.averages import time_averages
 
 # A direction this much weaker than the strongest is empty. It lies above float32's rounding in
@@ -36,6 +36,11 @@ class Whitening(NamedTuple):
     def leading(self, count: int) -> "Whitening":
         matrix, inverse, mean, live = self
         return Whitening(matrix[:, :count], inverse[:, :, :count], mean, live[:, :count])
+
+    def then(self, root: Tensor, mean: Tensor) -> "Whitening":
+        """Followed by taking `mean` from the white data, and multiplying them by `inv(root)`."""
+        moved = self.mean + (self.inverse @ mean)[..., 0]
+        return Whitening(lu.inverse(root) @ self.matrix, self.inverse @ root, moved, self.live)
 
 
 def whiten(x: Tensor, components: int) -> Whitening:

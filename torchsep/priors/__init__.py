@@ -1,10 +1,13 @@
-"""What a solver believes about its sources. Any module with one of two calls is a prior:
+"""What a solver believes about its sources. Any module with one of three calls is a prior:
 
 - a denoiser, `prior(noisy, noise_std)`, for `ISTA`, `VAMP`, `SUnSAL` and `PlugAndPlay`;
-- a variance model, `prior(power)`, for `IRLS` and `IVA`.
+- a variance model, `prior(power)`, for `IRLS` and `IVA`;
+- a density, `prior(u)`, for `RelativeNewtonICA`.
 """
 
 from torchsep.priors.clustered import ClusteredSpikes
+from torchsep.priors.densities import KurtosisRule, LogCosh, Modulus
+from torchsep.priors.fitted_density import FittedDensity
 from torchsep.priors.framewise import SphericalLaplace, TimeVaryingGaussian
 from torchsep.priors.low_rank import LowRank
 from torchsep.priors.patches import PatchShrinkage
@@ -19,7 +22,11 @@ from torchsep.priors.total_variation import TotalVariation
 
 __all__ = [
     "ClusteredSpikes",
+    "FittedDensity",
+    "KurtosisRule",
+    "LogCosh",
     "LowRank",
+    "Modulus",
     "PatchShrinkage",
     "PictureNet",
     "PowerLaw",

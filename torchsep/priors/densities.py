@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchsep.core import checks, safe
 from torchsep.core.schedule import Scalar
 from torchsep.core.tensors import epsilon
+from torchsep.priors.calls import call, check_call
 
 _FIRST_SMOOTHING = 0.5
 _FASTEST_OCTAVES = 3
@@ -23,7 +24,10 @@ _INSIDE = 0.1
 
 
 class Scores(NamedTuple):
-    """The sum of `h(u)` over time, without a gradient, and `h'(u)` and `h''(u)` at every sample."""
+    """`h(u)`, `h'(u)` and `h''(u)` at every sample. The first needs no gradient.
+
+    The last serves only Newton's direction, so a density may give a safer one.
+    """
 
     cost: Tensor
     slope: Tensor
@@ -50,11 +54,44 @@ class Move(NamedTuple):
     early: Scalar
 
 
+class Sources(NamedTuple):
+    """What a density is fitted to.
+
+    Attributes:
+        u: The sources.
+        samples: How many of their samples are distinct, `(batch, 1, 1)`.
+        reach: How far each may be from where the last fit led it; infinite for a new source.
+        factor: The layer's own factor on the smoothing.
+    """
+
+    u: Tensor
+    samples: Tensor
+    reach: Tensor
+    factor: Scalar
+
+
+class Fit(NamedTuple):
+    """A form for sources that are multiplied by `gain`, and then moved by `shift`.
+
+    Attributes:
+        settled: For each source, whether another fit is needless.
+        similar: For each source, whether the form is much as it was.
+    """
+
+    form: Any
+    gain: Scalar = 1.0
+    shift: Scalar = 0.0
+    settled: Tensor | bool = True
+    similar: Tensor | bool = False
+
+
 class Density:
     """What the solver asks of a density. By default it is the same for all sources and steps."""
 
     # Whether the solver also finds the level of each source that the density calls zero.
     needs_shift = False
+    # Whether it is fitted again and again. Such a density suits any scale, so that is held at 1.
+    refits = False
 
     def scores(self, u: Tensor, form: Any) -> Scores:
         raise NotImplementedError
@@ -62,17 +99,79 @@ class Density:
     def cost(self, u: Tensor, form: Any) -> Tensor:
         return self.scores(u, form).cost
 
+    def least_curvature(self, form: Any) -> Tensor | None:
+        """For a density that refits, a floor on the means of `h''`, which few samples may set."""
+        return None
+
     def blank(self, zeros: Tensor) -> Any:
         """The form before `fit`, given `(batch, components, 1)` zeros."""
         return ()
 
-    def fit(self, u: Tensor, form: Any, factor: Scalar) -> tuple[Any, Scalar]:
-        """A form for these sources, and the gain on each that suits it."""
-        return form, 1.0
+    def fit(self, sources: Sources, form: Any) -> Fit:
+        return Fit(form)
 
     def follow(self, form: Any, move: Move) -> tuple[Any, Tensor]:
         """The form after a move, and for each source whether it is as good as unchanged."""
         return form, torch.ones_like(move.live, dtype=torch.bool)
+
+
+class Given(Density):
+    """Any module that returns `h(u)`, or `(h(u), h'(u), h''(u))`, as a density."""
+
+    def __init__(self, prior: nn.Module) -> None:
+        self.prior, self.needs_shift = prior, getattr(prior, "needs_shift", False)
+
+    def scores(self, u: Tensor, form: Any) -> Scores:
+        if len(parts := self._parts(u)) == 3:
+            return Scores(*parts)
+        # Each sample has a cost of its own, so one tangent of ones gives all their derivatives.
+        ones = torch.ones_like(u)
+
+        def slope(u: Tensor) -> Tensor:
+            return torch.func.jvp(lambda u: self._parts(u)[0], (u,), (ones,))[1]
+
+        with torch.enable_grad():  # without it, torch has no second derivative of some layers
+            first, second, *_ = torch.func.jvp(slope, (u,), (ones,))
+        return Scores(parts[0], first, second)
+
+    def cost(self, u: Tensor, form: Any) -> Tensor:
+        return self._parts(u)[0]
+
+    def fit(self, sources: Sources, form: Any) -> Fit:
+        """A lopsided density suits a source one way up. Rounding must not choose."""
+        with torch.no_grad():
+            upright, flipped = (self.cost(u, form).mean(2, True) for u in (sources.u, -sources.u))
+        return Fit(form, 1 - 2 * (flipped < upright - 1e-4).to(upright))
+
+    def _parts(self, u: Tensor) -> list[Tensor]:
+        result = call(self.prior, u, u)
+        parts = list(result) if isinstance(result, tuple | list) else [result]
+        if len(parts) not in (1, 3) or any(getattr(p, "shape", None) != u.shape for p in parts):
+            raise ValueError(
+                "the prior must return -log p(u), or that and its two derivatives, "
+                f"for each sample: in the shape of u, {tuple(u.shape)}"
+            )
+        return [part.to(u.dtype) for part in parts]
+
+
+def check_density(prior: nn.Module | None) -> None:
+    try:
+        check_call(prior, "variance model")  # which takes one argument too
+    except TypeError:
+        name = type(prior).__name__
+        raise TypeError(
+            f"prior must be a density, called as prior(u), which {name} is not"
+        ) from None
+
+
+def as_density(prior: nn.Module) -> Density:
+    """A subclass of one of ours that has a `forward` of its own is taken at its word."""
+    if isinstance(prior, Density) and type(prior).forward.__module__ in (
+        __name__,
+        nn.Module.__module__,
+    ):
+        return prior
+    return Given(prior)
 
 
 class LogCosh(nn.Module, Density):
@@ -83,7 +182,7 @@ class LogCosh(nn.Module, Density):
 
     def scores(self, u: Tensor, form: Any) -> Scores:
         tanh = torch.add(-u.new_ones(()), (2 * u).sigmoid_(), alpha=2)  # quicker than torch's own
-        cost = _sum(u.detach().abs()) - _sum(tanh.detach().abs().log1p())
+        cost = u.detach().abs() - tanh.detach().abs().log1p()
         return Scores(cost, tanh, torch.addcmul(u.new_ones(()), tanh, tanh, value=-1))
 
 
@@ -119,19 +218,19 @@ class Modulus(nn.Module, Density):
     def scores(self, u: Tensor, form: _Peaks) -> Scores:
         shifted = u.abs().add_(form.smoothing)
         bend = ((form.smoothing * (1 - form.secant)) / shifted).add_(form.secant)
-        return Scores(_modulus_sum(shifted, form), u / shifted, bend / shifted)
+        return Scores(_modulus(shifted, form), u / shifted, bend / shifted)
 
     def cost(self, u: Tensor, form: _Peaks) -> Tensor:
-        return _modulus_sum(u.abs().add_(form.smoothing), form)
+        return _modulus(u.abs().add_(form.smoothing), form)
 
     def blank(self, zeros: Tensor) -> _Peaks:
         return _Peaks(zeros + 1, zeros + 1, zeros)
 
-    def fit(self, u: Tensor, form: _Peaks, factor: Scalar) -> tuple[_Peaks, Tensor]:
-        smoothing = form.smoothing * factor * max(_FIRST_SMOOTHING, self.smoothing)
+    def fit(self, sources: Sources, form: _Peaks) -> Fit:
+        smoothing = form.smoothing * sources.factor * max(_FIRST_SMOOTHING, self.smoothing)
         # About the scale at which the cost is least.
-        gain = 1.25 / u.abs().mean(-1, keepdim=True).clamp(min=0.05)
-        return form._replace(smoothing=smoothing), gain
+        gain = 1.25 / sources.u.abs().mean(-1, keepdim=True).clamp(min=0.05)
+        return Fit(form._replace(smoothing=smoothing), gain)
 
     def follow(self, form: _Peaks, move: Move) -> tuple[_Peaks, Tensor]:
         # By powers of 2, so that the smoothing comes to rest, and small changes leave it be.
@@ -157,16 +256,16 @@ class KurtosisRule(Modulus):
 
     def scores(self, u: Tensor, form: _Peaks) -> Scores:
         squares = u * u
-        flat = safe.energy(squares.detach()) / 4, squares * u, 3 * squares
+        flat = squares.detach().square() / 4, squares * u, 3 * squares
         pairs = zip(super().scores(u, form), flat, strict=True)
         return Scores(*(torch.lerp(*pair, form.flat) for pair in pairs))
 
     def cost(self, u: Tensor, form: _Peaks) -> Tensor:
-        return torch.lerp(super().cost(u, form), safe.energy(u * u) / 4, form.flat)
+        return torch.lerp(super().cost(u, form), (u * u).square() / 4, form.flat)
 
-    def fit(self, u: Tensor, form: _Peaks, factor: Scalar) -> tuple[_Peaks, Tensor]:
-        flat, (form, gain) = _is_flat(u, form.flat), super().fit(u, form, factor)
-        return form._replace(flat=flat), torch.where(flat > 0, 0.9, gain)
+    def fit(self, sources: Sources, form: _Peaks) -> Fit:
+        flat, peaked = _is_flat(sources.u, form.flat), super().fit(sources, form)
+        return Fit(peaked.form._replace(flat=flat), torch.where(flat > 0, 0.9, peaked.gain))
 
     def follow(self, form: _Peaks, move: Move) -> tuple[_Peaks, Tensor]:
         with torch.no_grad():
@@ -179,34 +278,18 @@ class KurtosisRule(Modulus):
         return torch.maximum(super()._octaves(form, move), 2 * (_INSIDE / inside).log2())
 
 
-class PeakRule(KurtosisRule):
-    """The kurtosis rule, which also keeps the smoothing of a peak that is round at that scale.
-
-    Less would raise the estimate's variance, `mean h'^2 / (mean h'')^2`.
-    """
-
-    def _octaves(self, form: _Peaks, move: Move) -> Tensor:
-        q = (form.smoothing / move.sources().abs().add_(form.smoothing)).detach()
-        a, b, c = (power.mean(-1, keepdim=True) for power in (q, q * q, q**3))
-        # It takes thousands of samples to tell.
-        blunt = ((2 * b - a - c) * b < (b - 2 * c) * (1 - 2 * a + b)) & (q.shape[-1] >= 5000)
-        return super()._octaves(form, move).masked_fill(blunt, 0)
-
-
 def _is_flat(u: Tensor, before: Tensor) -> Tensor:
     """A source changes its kind once its kurtosis is a standard error from a Gaussian's."""
     length = u.shape[-1]
     squares = (u.detach() - u.detach().mean(-1, keepdim=True)).square()
-    ratio = safe.divide(length * safe.energy(squares), 3 * _sum(squares).square())
+    ratio = safe.divide(length * safe.energy(squares), 3 * squares.sum(-1, True).square())
     # The logarithm makes the kurtosis of a short recording nearly normal.
     errors = ratio.clamp(min=0.1).log() * math.sqrt(3 * length / 8)
     return torch.where(errors.abs() > 1, errors < 0, before > 0).to(before)
 
 
-def _modulus_sum(shifted: Tensor, form: _Peaks) -> Tensor:
+def _modulus(shifted: Tensor, form: _Peaks) -> Tensor:
     """Up to a constant, given `|u| + s`."""
-    return _sum(shifted.detach()) - form.smoothing.detach() * _sum(shifted.detach().log())
-
-
-def _sum(values: Tensor) -> Tensor:
-    return values.sum(-1, keepdim=True)
+    return torch.addcmul(
+        shifted.detach(), form.smoothing.detach(), shifted.detach().log(), value=-1
+    )

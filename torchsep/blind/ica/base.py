@@ -4,8 +4,9 @@ import math
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchsep.blind.ica import screening
 from torchsep.blind.ica.solution import ICASolution
 from torchsep.core import checks, safe
 from torchsep.core.binding import read_batch
@@ -23,17 +24,21 @@ _LIVE_SIGNALS = 24
 
 
 class Whitened(NamedTuple):
-    """`z (batch, components, time)` is the data, less `whitening.mean`, with unit covariance.
+    """`z (batch, components, time)` is the data to fit, less `whitening.mean`, made white.
 
     Attributes:
-        as_recorded: If outliers were replaced to make `z`, the data with them, whitened alike.
         offset: What the solution reports as its mean.
+        samples: How many samples of `z` are distinct, `(batch, 1, 1)`.
+        recorded: The data less `offset`, whitened alike, unless that is `z`.
+        bulk: If `z` has extreme samples that the whitening left out, `z` with those drawn in.
     """
 
     z: Tensor
     whitening: Whitening
     offset: Tensor
-    as_recorded: Tensor | None = None
+    samples: Tensor
+    recorded: Tensor | None = None
+    bulk: Tensor | None = None
 
 
 class ICASolver(Solver[Whitened, State]):
@@ -42,8 +47,14 @@ class ICASolver(Solver[Whitened, State]):
     # Whether the sources' means and signs are part of the model.
     _nonnegative: ClassVar[bool] = False
 
-    def __init__(self, n_components: int | None, max_iter: int, tol: float | None) -> None:
-        super().__init__(max_iter, tol)
+    def __init__(
+        self,
+        n_components: int | None,
+        max_iter: int,
+        tol: float | None,
+        prior: nn.Module | None = None,
+    ) -> None:
+        super().__init__(max_iter, tol, prior)
         self.n_components = (
             None if n_components is None else checks.integer("n_components", n_components, least=1)
         )
@@ -78,9 +89,22 @@ class ICASolver(Solver[Whitened, State]):
             )
 
     def _prepare(self, x: Tensor) -> Whitened:
-        return self._whiten(x)
+        if self._fixed or (sound := (kept := screening.usable(x)) & ~screening.clipped(x)).all():
+            whitening, offset = self._whiten(x)
+            z = whitening.matrix @ (x - whitening.mean[..., None])
+            return Whitened(z, whitening, offset, x.new_full((len(x), 1, 1), x.shape[2]))
+        # A clipped sample is near enough to the truth for the covariance, which would miss it.
+        whitening, offset = self._whiten(screening.refilled(x, kept))
+        z = whitening.matrix @ (screening.refilled(x, sound) - whitening.mean[..., None])
+        return self._with_recorded(Whitened(z, whitening, offset, sound.sum(2, True).to(x)), x)
 
-    def _whiten(self, x: Tensor) -> Whitened:
+    def _with_recorded(self, problem: Whitened, x: Tensor) -> Whitened:
+        offset = problem.offset if self._nonnegative else x.mean(2)
+        return problem._replace(
+            offset=offset, recorded=problem.whitening.matrix @ (x - offset[..., None])
+        )
+
+    def _whiten(self, x: Tensor) -> tuple[Whitening, Tensor]:
         whitening = whiten(x, self.n_components or x.shape[1])
         if not self._fixed:
             rank = int(whitening.live.sum(1).max())
@@ -97,7 +121,7 @@ class ICASolver(Solver[Whitened, State]):
             lacking = whitening.live.sum(1, keepdim=True) < x.shape[1]
             offset = rest * (lacking & (rest.abs() > epsilon(x) ** 0.5 * offset.abs()))
             whitening = whitening._replace(mean=torch.zeros_like(offset))
-        return Whitened(whitening.matrix @ (x - whitening.mean[..., None]), whitening, offset)
+        return whitening, offset
 
     def _statistics(self, problem: Whitened, previous: State, state: State) -> list[Scalar]:
         _, components, length = problem.z.shape
@@ -109,22 +133,24 @@ class ICASolver(Solver[Whitened, State]):
         return torch.where(needed == 0, int(Status.DEGENERATE), RUNNING)
 
     def _finish(self, problem: Whitened, state: Any) -> tuple[Tensor, ...]:
-        whitening = problem.whitening
-        rows = unit_rows(state[0][..., : problem.z.shape[1]])
+        return self._arranged(problem, state[0])[0]
+
+    def _arranged(self, problem: Whitened, unmixing: Tensor) -> tuple[tuple[Tensor, ...], Tensor]:
+        """The solution's fields, and which row of the unmixing each of its components is."""
+        whitening, z = problem.whitening, problem.z
+        rows = unit_rows(unmixing[..., : z.shape[1]])
         mixing = whitening.inverse @ lu.inverse(rows)
-        z = problem.z
-        if problem.as_recorded is not None:
-            z = problem.as_recorded
-            spread = safe.rms(rows @ z)
+        if problem.recorded is not None:
+            z = problem.recorded
+            spread = safe.rms(rows @ (z - z.mean(2, keepdim=True)))
             rows, mixing = rows / spread, mixing * spread.mT
         relative = mixing.detach() / safe.rms(mixing.detach(), (1, 2))
-        order = relative.square().sum(1).argsort(dim=1, descending=True, stable=True)
+        order = relative.square().sum(1).argsort(dim=1, descending=True, stable=True)[..., None]
         if not self._nonnegative:
             signs = canonical_signs(mixing)
             rows, mixing = rows * signs.mT, mixing * signs
-        rows = rows.take_along_dim(order[:, :, None], 1)
-        mixing = mixing.take_along_dim(order[:, None], 2)
-        return rows @ z, rows @ whitening.matrix, mixing, problem.offset
+        rows, mixing = rows.take_along_dim(order, 1), mixing.take_along_dim(order.mT, 2)
+        return (rows @ z, rows @ whitening.matrix, mixing, problem.offset), order
 
     def _item_bytes(self, problem: Whitened) -> int:
         return _LIVE_SIGNALS * problem.z[0].numel() * problem.z.element_size()

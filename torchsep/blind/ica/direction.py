@@ -5,7 +5,7 @@ An unmixing `(..., k, n + 1)` is affine: its last column shifts the sources. So 
 sparse source rests, which is not its mean.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +14,8 @@ from torchsep.core import safe
 from torchsep.core.schedule import Scalar
 from torchsep.core.tensors import epsilon
 from torchsep.linalg import factor
-from torchsep.priors.densities import Scores
+from torchsep.linalg.averages import time_averages
+from torchsep.priors.densities import Density, Scores
 
 
 class NewtonSystem(NamedTuple):
@@ -26,7 +27,7 @@ class NewtonSystem(NamedTuple):
         stiffness: `h''(u_i)`.
         mean: `u_i`.
         moments: `h'(u_i) u_j`, shape `(..., k, k)`, as the next.
-        hessian: `h''(u_i) u_j^2`.
+        hessian: `h''(u_i) u_j^2`, less the part that a shift makes up for.
     """
 
     cost: Tensor
@@ -40,17 +41,17 @@ class NewtonSystem(NamedTuple):
         """`live (..., k, 1)` is 0 for components that are absent, and so must not move."""
         return torch.cat([self.moments - live * factor.identity(self.moments), self.shift], -1)
 
-    def error(self, gradient: Tensor) -> Tensor:
-        """The largest entry of `gradient`, relative to its row's stiffness where that exceeds 1."""
-        return (gradient.detach().abs() / self.stiffness.detach().clamp(min=1)).amax((1, 2))
+    def error(self, gradient: Tensor, by_entry: bool) -> Tensor:
+        """The largest entry of `gradient`, relative to its curvature where that exceeds 1."""
+        curvature = torch.cat([self.hessian, self.stiffness], -1) if by_entry else self.stiffness
+        return (gradient.abs() / curvature.clamp(min=1)).detach().amax((1, 2))
 
     def solve(self, gradient: Tensor, floor: Scalar) -> Tensor:
         """The inverse of the Hessian, its 2 x 2 blocks' eigenvalues floored, times `gradient`."""
-        eye = factor.identity(self.hessian)
+        h, eye = self.hessian, factor.identity(self.hessian)
         # A move along another source's deviation from its mean is independent of the shift.
         others = (1 - eye) * self.mean.mT
         shift, square = gradient[..., -1:], gradient[..., :-1] - gradient[..., -1:] * others
-        h = (self.hessian - self.stiffness * others.square()).clamp(min=0)
         lowest = 0.5 * (h + h.mT - ((h - h.mT).square() + 4).sqrt())
         lifted = h + (floor - lowest).clamp(min=0)
         pairs = (lifted.mT * square - square.mT) / (lifted * lifted.mT - 1).clamp(min=epsilon(h))
@@ -60,20 +61,62 @@ class NewtonSystem(NamedTuple):
         return torch.cat([move, shift], -1)
 
 
-def system_sums(u: Tensor, scores: Scores, shifting: bool) -> NewtonSystem:
-    """As sums over the samples, not yet averages."""
-    cost, slope, curvature = scores
+def evaluate(
+    density: Density, z: Tensor, live: Tensor, unmixing: Tensor, form: Any, earlier: Any
+) -> tuple[NewtonSystem, Tensor]:
+    """One pass over the data gives the system at a point, and its costs under an earlier form."""
+
+    def sums(z: Tensor) -> list[Tensor]:
+        u = sources(unmixing, z)
+        system = system_sums(density, density.scores(u, form), u, unmixing)
+        if earlier is form:
+            return [*system, system.cost]
+        return [*system, density.cost(u.detach(), earlier).sum(-1, keepdim=True)]
+
+    *means, cost = time_averages(sums, z)
+    return completed(NewtonSystem(*means), unmixing, live, density.least_curvature(form)), cost
+
+
+def system_sums(density: Density, scores: Scores, u: Tensor, unmixing: Tensor) -> NewtonSystem:
+    """Sums over the samples, whose means `completed` takes."""
+    cost, slope, curvature = scores.cost.detach().sum(-1, keepdim=True), *scores[1:]
     mean = shift = torch.zeros_like(cost)
-    if shifting:
+    if density.needs_shift:
         mean, shift = u.sum(-1, keepdim=True), slope.sum(-1, keepdim=True)
+    squares = (u - unmixing[..., -1:] if density.refits else u).square()
     stiffness = curvature.sum(-1, keepdim=True)
-    return NewtonSystem(cost, shift, stiffness, mean, slope @ u.mT, curvature @ (u * u).mT)
+    return NewtonSystem(cost, shift, stiffness, mean, slope @ u.mT, curvature @ squares.mT)
+
+
+def completed(
+    means: NewtonSystem, unmixing: Tensor, live: Tensor, least: Tensor | None
+) -> NewtonSystem:
+    """`least` is the least curvature of a density that refits, and otherwise None."""
+    if least is None:
+        others = (1 - factor.identity(means.hessian)) * means.mean.mT
+        return means._replace(hessian=(means.hessian - means.stiffness * others**2).clamp(min=0))
+    # The cost is that of sources which `keeping_scale` brings back to unit variance.
+    correlation = unmixing[..., :-1] @ unmixing[..., :-1].mT
+    pressure = factor.diagonal(means.moments)[..., None] - 1
+    return means._replace(
+        shift=live * means.shift,
+        moments=live * (means.moments - pressure * correlation),
+        stiffness=means.stiffness.maximum(least),
+        hessian=means.hessian.maximum(least),
+    )
 
 
 def limited(move: Tensor) -> Tensor:
     """No longer than the identity, beyond which the local model means nothing."""
     size = safe.energy(move.flatten(-2))[..., None] / move.shape[-2]
     return move * size.clamp(min=1).rsqrt()
+
+
+def keeping_scale(move: Tensor, unmixing: Tensor) -> Tensor:
+    """The move, followed by scaling each source back to unit variance."""
+    eye = torch.eye(*move.shape[-2:], dtype=move.dtype, device=move.device)
+    variance = safe.energy(moved(unmixing, move)[..., :-1])
+    return (eye + move) * torch.where(variance > 0, variance, 1.0).rsqrt() - eye
 
 
 @torch.no_grad()

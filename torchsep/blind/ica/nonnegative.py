@@ -5,7 +5,7 @@ from typing import ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.blind.ica import rotations
+from torchsep.blind.ica import rotations, screening
 from torchsep.blind.ica.base import ICASolver, Whitened
 from torchsep.core import checks, safe
 from torchsep.core.batch import choose
@@ -19,6 +19,8 @@ from torchsep.linalg.whitening import unit_rows
 _TOO_NEGATIVE = 0.1
 # A source that stays this many standard deviations above zero can be turned at no cost.
 _UNGROUNDED = 0.25
+# In standard errors.
+_LEAK_EVIDENCE = 4.0
 
 
 class _State(NamedTuple):
@@ -61,8 +63,8 @@ class NonNegativeICA(ICASolver[_State]):
     _nonnegative = True
     _advice: ClassVar[dict[Status, str]] = {
         Status.DEGENERATE: "no rotation makes the sources non-negative, or many do because a "
-        "source never comes near zero, or the rank is too low; do not centre x or normalise its "
-        "samples, lower n_components, or use RelativeNewtonICA",
+        "source never comes near zero, or the rank is too low; do not centre x, give it an "
+        "offset or normalise its samples, lower n_components, or use RelativeNewtonICA",
     }
 
     def __init__(
@@ -85,6 +87,10 @@ class NonNegativeICA(ICASolver[_State]):
             "depth": Positive(1.0),
         }
         return {**knobs, "momentum": Positive(1.0)} if self.momentum else knobs
+
+    def _prepare(self, x: Tensor) -> Whitened:
+        # Hiss would be one more source, and one that no rotation makes non-negative.
+        return super()._prepare(x if self._fixed else x * ~screening.hissing(x))
 
     def _start(self, problem: Whitened) -> _State:
         # The reflection that puts the data's mean on the diagonal of the positive orthant.
@@ -145,7 +151,7 @@ class NonNegativeICA(ICASolver[_State]):
         # Among few samples, the least lies further from zero by chance.
         allowed = _UNGROUNDED + 20 / sources.shape[2]
         loose = (sources.amin(2) > allowed).any(1) & (count > 1)
-        wrong = negative | loose | _misses_origin(problem)
+        wrong = negative | loose | _misses_origin(problem) | _leaks(sources, problem.samples)
         return status.masked_fill(wrong & (status == Status.CONVERGED), Status.DEGENERATE)
 
 
@@ -161,6 +167,19 @@ def _judged(rotation: Tensor, trial: Tensor, z: Tensor, margin: Scalar) -> tuple
     before, after = (rotations.negativity(each @ z, margin) for each in (rotation, trial))
     rounding = 4 * epsilon(after) * before.sqrt()
     return ~(after > before + rounding), after < before - rounding
+
+
+def _leaks(sources: Tensor, samples: Tensor) -> Tensor:
+    """Whether a source's being near zero tells of the others, as when the data have an offset."""
+    near = (-4 * (sources - sources.amin(2, keepdim=True).clamp(min=0)).clamp(min=-0.5)).exp()
+    slope, length = 4 * near.mean(2, keepdim=True), sources.shape[2]
+    near, sources = (each - each.mean(2, keepdim=True) for each in (near, sources))
+    moments = near @ sources.mT / length
+    own = factor.diagonal(moments)[..., None]
+    # A leak `d` of another source gives a moment of `d * gain`. The method's own is `1 / sqrt(T)`.
+    gain, noise = slope + own, near.square().mean(2, keepdim=True) - own.square()
+    limit = _LEAK_EVIDENCE * ((noise + gain.square()) / samples.clamp(max=5000)).sqrt()
+    return ((moments - torch.diag_embed(own[..., 0])).abs() > limit).flatten(1).any(1)
 
 
 def _misses_origin(problem: Whitened) -> Tensor:

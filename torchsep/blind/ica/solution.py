@@ -23,11 +23,16 @@ class ICASolution(Solution):
         mixing: Shape `(..., channels, components)`.
         mean: Shape `(..., channels)`; for `NonNegativeICA`, only the part of the channels' means
             that its sources do not explain, such as a constant channel.
+        levels: Rising values of each source that span its range, `(..., components, points)`.
+        densities: The density at those levels under which each source was separated. Both come
+            from the classical way of `RelativeNewtonICA` alone, and have no gradient.
     """
 
     unmixing: Tensor
     mixing: Tensor
     mean: Tensor
+    levels: Tensor | None = None
+    densities: Tensor | None = None
 
     def transform(self, x: TensorLike) -> Tensor:
         """The sources of new data `(..., channels, time)` from the same mixture."""
