@@ -33,15 +33,15 @@ def test_a_classical_answer_to_a_large_problem_is_at_least_as_good(release, case
     objective, cost = releases.objective_of(release, case), tensors(release)[f"cost/{case}"]
     found = releases.present_answer(release, case)
     assert objective.accepts(found, cost)
-    assert not objective.accepts(spoiled(found, objective), cost)
+    assert not objective.accepts(spoiled(found, objective, cost), cost)
 
 
-def spoiled(answer, objective):
-    """Off by a per cent, or by enough to double the error where that is what counts."""
+def spoiled(answer, objective, cost):
+    """Off by a per cent, or by enough to exceed the released error where that is what counts."""
     noise = torch.randn_like(answer)
     if objective.exact:
         return answer * (1 + 0.01 * noise.sgn())
-    size = objective.cost(answer).max().sqrt() + 1e-3
+    size = (2 * cost).max().sqrt() + 1e-3
     return answer + size * answer.abs().square().mean().sqrt() * noise
 
 
@@ -50,7 +50,7 @@ def test_a_spoiled_answer_is_refused(release, case):
     released, objective = tensors(release)[f"output/{case}"], releases.objective_of(release, case)
     cost = objective.cost(released)
     assert cost.isfinite().all()
-    for wrong in (spoiled(released, objective), 0 * released, torch.nan * released):
+    for wrong in (spoiled(released, objective, cost), 0 * released, torch.nan * released):
         assert not objective.accepts(wrong, cost)
 
 
