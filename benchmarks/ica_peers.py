@@ -1,16 +1,20 @@
-"""Relative Newton beside Picard and FastICA."""
+"""Relative Newton beside Picard, FastICA and AMICA."""
 
 import statistics
+import warnings
 
 import numexpr
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from picard import densities, picard
+from pyamica import AMICA
 from scipy.stats import differential_entropy
 from sklearn.decomposition import FastICA
 
 import torchsep as ts
 from benchmarks.harness import (
+    RESULTS,
     data_dir,
     matmul_share,
     on_device,
@@ -21,7 +25,9 @@ from benchmarks.harness import (
     timed_peer,
 )
 from tests.problems import clips, photographs, si_sdr, sparse_sources, waveforms
+from tests.sources import LOPSIDED, mixtures
 from torchsep.metrics import interference_ratio
+from torchsep.priors import KurtosisRule
 
 
 def by_picard(x, seed=0):
@@ -43,8 +49,8 @@ def choose_picards_quicker_way():
     table("Picard's seconds on sparse sources", ["With numexpr", "Without"], [row])
 
 
-def by_fastica(x, count=None):
-    fit = FastICA(count, random_state=0, whiten_solver="eigh").fit(x.T)
+def by_fastica(x, count=None, **options):
+    fit = FastICA(count, random_state=0, whiten_solver="eigh", **options).fit(x.T)
     return fit.components_, fit.n_iter_
 
 
@@ -166,35 +172,103 @@ def information_reduction(unmixing, x):
     return float(np.linalg.slogdet(unmixing)[1] + before - after) / np.log(2)
 
 
-def eeg_at_defaults(folder):
+def by_extended_picard(x, seed=0, **options):
+    options = {"ortho": True, "extended": True, "random_state": seed, **options}
+    whitening, rotation, _, steps = picard(x, return_n_iter=True, **options)
+    return rotation @ whitening, steps
+
+
+def by_amica(x, steps):
+    model = AMICA(max_iter=steps, verbose=False).fit(torch.tensor(x.T))
+    return (model.W_[0] @ model.sphere_.T).numpy(), int(model.n_iter_)
+
+
+def by_newton(x, rotation, **options):
+    solution = on_device(ts.RelativeNewtonICA(**options), torch.tensor(rotation @ x))()
+    return solution.unmixing.numpy() @ rotation, int(solution.iterations)
+
+
+def eeg_at_defaults(folder, amica_steps=(25, 100, 600), count=7):
     x = read_eeg(folder)
 
-    def extended(ortho, seed):
-        options = {"extended": True, "random_state": seed, "return_n_iter": True}
-        whitening, rotation, _, steps = picard(x, ortho=ortho, **options)
-        return rotation @ whitening, steps
-
-    def ours(rotation):
-        solution = on_device(ts.RelativeNewtonICA(), torch.tensor(rotation @ x))()
-        return solution.unmixing.numpy() @ rotation, int(solution.iterations)
+    def figures(timing):
+        seconds, (unmixing, steps) = timing
+        return information_reduction(unmixing, x), steps, seconds
 
     # They take turns, so that a change in the machine's speed hits both alike.
     theirs, own = [], []
-    for seed, start in enumerate(starts(7)):
-        theirs.append(timed_peer(lambda: extended(True, seed), 1))
-        own.append(timed(lambda: ours(start), 1, False))
+    for seed, start in enumerate(starts(count)):
+        theirs.append(figures(timed_peer(lambda: by_extended_picard(x, seed), 1)))
+        own.append(figures(timed(lambda: by_newton(x, start), 1, False)))
+    amica = [figures(timed(lambda: by_amica(x, steps), 1, False)) for steps in amica_steps]
     runs = {
+        "FastICA": [figures(timed_peer(lambda: by_fastica(x), 1))],
         "Picard, extended": theirs,
-        "Picard, extended, not orthogonal": [timed_peer(lambda: extended(False, 0), 1)],
+        "Picard, extended, not orthogonal": [
+            figures(timed_peer(lambda: by_extended_picard(x, ortho=False), 1))
+        ],
+        "AMICA": amica[-1:],
         "RelativeNewtonICA()": own,
     }
     rows = []
     for name, results in runs.items():
-        figures = [(information_reduction(W, x), steps, seconds) for seconds, (W, steps) in results]
-        bits, steps, seconds = np.median(figures, 0)
-        rows.append([name, len(results), f"{bits:.2f}", int(steps), seconds])
-    header = ["Solver", "Starts", "Mutual information reduction, bits", "Steps", "Seconds"]
+        (bits, steps, seconds), each = np.median(results, 0), np.array(results)[:, 0]
+        spread = f"{each.min():.2f} to {each.max():.2f}" if len(each) > 1 else ""
+        rows.append([name, len(results), f"{bits:.2f}", spread, int(steps), seconds])
+    header = ["Solver", "Starts", "Mutual information reduction, bits", "Range", "Steps", "Seconds"]
     table("The same EEG at default settings, float64, medians", header, rows)
+
+    def stopped(solve, limits):
+        with warnings.catch_warnings(action="ignore"):
+            return [figures(timed_peer(lambda: solve(steps), 1)) for steps in limits]
+
+    plot_bits(
+        {
+            "FastICA": stopped(lambda n: by_fastica(x, max_iter=n), (5, 15, 50, 200)),
+            "Picard, extended": stopped(
+                lambda n: by_extended_picard(x, max_iter=n), (5, 15, 40, 500)
+            ),
+            "AMICA": amica,
+            "RelativeNewtonICA()": stopped(
+                lambda n: by_newton(x, np.eye(32), warm_up=7, max_iter=n), (8, 12, 18, 30, 1000)
+            ),
+        }
+    )
+
+
+def plot_bits(curves):
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for name, points in curves.items():
+        bits, _, seconds = np.array(points).T
+        axes.semilogx(seconds, bits, "o-", label=name)
+        print(f"{name}:", ", ".join(f"{b:.2f} bits in {s:.2f} s" for b, _, s in points), "\n")
+    axes.set(xlabel="Seconds", ylabel="Mutual information removed, bits", ylim=(50, None))
+    axes.legend()
+    RESULTS.mkdir(exist_ok=True)
+    figure.savefig(RESULTS / "eeg-bits.png", dpi=120)
+
+
+def families(draws=10):
+    others = ["Laplace", "uniform", "Student(5)", "Gumbel", "two modes", "Poisson(0.3)"]
+    rows = []
+    for family in [*LOPSIDED, *others]:
+        x, sources = mixtures([family] * 6, 5000, draws, seed=1)
+        with warnings.catch_warnings(action="ignore"):
+            estimates = [
+                np.stack([peer(item)[0] @ item for item in x.numpy()])
+                for peer in (by_fastica, by_extended_picard)
+            ]
+        for prior in (KurtosisRule(), None):
+            estimates.append(on_device(ts.RelativeNewtonICA(prior=prior), x)().value)
+        runs = [si_sdr(estimate, sources).mean(1) for estimate in estimates]
+        rows.append([family, *(f"{run.mean():.1f}, {run.min():.1f}" for run in runs)])
+    header = ["Sources", "FastICA", "Picard, extended", "Kurtosis rule", "RelativeNewtonICA()"]
+    table(
+        f"SI-SDR in dB of six sources x 5,000 samples: the mean and the worst of {draws} runs",
+        header,
+        rows,
+    )
 
 
 def signals(folder):
@@ -221,6 +295,7 @@ def signals(folder):
 def run():
     choose_picards_quicker_way()
     sparse()
+    families()
     if folder := data_dir():
         eeg(folder)
         eeg_at_defaults(folder)
