@@ -11,7 +11,7 @@ from torchsep.core.devices import everywhere
 from torchsep.core.implicit import with_implicit_gradient
 from torchsep.core.solution import ConvergenceWarning
 from torchsep.core.tensors import epsilon
-from torchsep.linalg.conjugate_gradient import Product, conjugate_gradient
+from torchsep.linalg.conjugate_gradient import conjugate_gradient
 
 _MOST_STEPS = 1000
 # The share of their right side that the gradient's equations may miss.
@@ -22,7 +22,6 @@ def with_minimum_gradient(
     point: Tensor,
     gradient_at: Callable[[Tensor], Tensor],
     scale: Tensor,
-    solve: Callable[[Product, Tensor], Tensor] | None = None,
 ) -> Tensor:
     """Return `point`, a minimum, with its gradient with respect to what `gradient_at` closes over.
 
@@ -31,7 +30,6 @@ def with_minimum_gradient(
         gradient_at: The gradient of the cost, which is zero at `point`.
         scale: About the inverse root of the Hessian's diagonal, and zero for the entries that a
             constraint or a kink of the cost holds in place.
-        solve: Solves a system of the scaled Hessian, if plain conjugate gradients are too slow.
     """
     point, scale = point.detach(), scale.detach()
 
@@ -42,8 +40,6 @@ def with_minimum_gradient(
             # The shift bounds the answer where the minimum is not unique.
             return scale * curvature(scale * direction)[0] + 8 * epsilon(direction) * direction
 
-        if solve is not None:
-            return scale * solve(product, scale * rhs)
         solution = conjugate_gradient(product, scale * rhs, _MOST_STEPS, stop_early=True)
         unit = safe.rms(scale * rhs)
         missed = safe.energy((product(solution) - scale * rhs) / unit) / rhs.shape[1]
