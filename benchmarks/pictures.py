@@ -16,13 +16,13 @@ from examples import pose_graph
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-def first_example(page):
-    """The names that the first snippet of a page defines."""
+def first_example(page, snippets=1):
+    """The names that the first snippets of a page define."""
     torch.manual_seed(0)
-    snippet, names = re.search(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL), {}
+    code, names = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL), {}
     quietly = contextlib.redirect_stdout(io.StringIO())
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch), quietly:
-        exec(snippet[1], names)
+        exec("".join(code[:snippets]), names)
     return names
 
 
@@ -53,6 +53,18 @@ def ica():
             rows = rows - rows.mean(1, keepdim=True) - 2 * torch.arange(3)[:, None]
             panel.plot(names["t"][250:500].numpy(), rows.T.numpy(), linewidth=0.8)
             panel.set(title=title, xlabel="seconds", yticks=[], ylim=(-5.2, 1.2))
+
+
+def eeg():
+    names = first_example("eeg.md", snippets=2)
+    channels, levels = ["Fp1", "F3", "C3", "P3", "O1"], [0, -150, -300, -450, -600]
+    with picture("eeg.png", 2) as panels:
+        for panel, key, title in zip(panels, ("raw", "cleaned"), ("before", "after"), strict=True):
+            rows, t = names[key].get_data(channels, tmin=10, tmax=20, units="uV", return_times=True)
+            panel.plot(t, rows.T + levels, "k", linewidth=0.5)
+            panel.set(title=title, xlabel="seconds", xlim=(10, 20), ylim=(-700, 220))
+            panel.set_yticks(levels, channels)
+        panels[0].set_ylabel("150 µV between channels")
 
 
 def sparse():
@@ -91,6 +103,6 @@ def training():
 
 def run():
     RESULTS.mkdir(exist_ok=True)
-    for draw in (sound, ica, sparse, curves, training):
+    for draw in (sound, ica, eeg, sparse, curves, training):
         draw()
     pose_graph.main(["--out", str(RESULTS / "pose-graph.png")])
