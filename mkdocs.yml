@@ -4,6 +4,7 @@ nav:
   - Start here: index.md
   - Rooms: rooms.md
   - Mixed sound: sound.md
+  - Blinks in an EEG: eeg.md
   - EEG and ICA: ica.md
   - Spectra: spectra.md
   - Images: images.md

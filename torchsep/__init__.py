@@ -13,6 +13,7 @@ __version__ = _VERSION
 if TYPE_CHECKING:
     from torchsep import extend as extend
     from torchsep import metrics as metrics
+    from torchsep import mne as mne
     from torchsep import operators as operators
     from torchsep import priors as priors
     from torchsep import sklearn as sklearn
@@ -102,7 +103,7 @@ _HOMES = {
     "list_pretrained": "io.shipped",
     "pretrained": "io.shipped",
 }
-_PACKAGES = ("extend", "metrics", "operators", "priors", "sklearn", "training")
+_PACKAGES = ("extend", "metrics", "mne", "operators", "priors", "sklearn", "training")
 __all__ = sorted(_HOMES)
 
 
