@@ -15,6 +15,7 @@ nav:
   - Training: training.md
   - Priors: priors.md
   - Inside models: models.md
+  - Imperfect data: imperfect-data.md
   - GPUs and clusters: gpus.md
   - Your own solver: extending.md
   - Sparse methods: sparse-methods.md

@@ -2,9 +2,18 @@
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsep as ts
-from tests.contract.cases import draw, every_iterative_case, loss_of, map_tensors, tracked, unrolled
+from tests.contract.cases import (
+    data_of,
+    draw,
+    every_iterative_case,
+    loss_of,
+    map_tensors,
+    tracked,
+    unrolled,
+)
 from tests.contract.counting import launches
 from torchsep.operators.mixing import Mixing
 
@@ -66,3 +75,27 @@ def test_the_operations_do_not_grow_with_the_size(name):
     with torch.no_grad():
         few, many = (launches(net, *arguments(size)) for size in (small, large))
     assert many <= 1.1 * few
+
+
+class WideWork(TorchDispatchMode):
+    """The most entries of any result in double precision."""
+
+    most = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if torch.is_tensor(result) and result.dtype in (torch.float64, torch.complex128):
+            self.most = max(self.most, result.numel())
+        return result
+
+
+# docs/gpus.md says why these need it.
+WIDE = (ts.RelativeNewtonICA, ts.NonNegativeICA, ts.NNLS, ts.ArchetypalAnalysis)
+
+
+@every_iterative_case
+def test_float32_signals_go_through_float64_only_where_the_manual_says(case):
+    arguments = draw(case, (64,), torch.float32)
+    with WideWork() as wide, torch.no_grad():
+        case.build(max_iter=2, tol=0)(*arguments)
+    assert wide.most < data_of(case, arguments).numel() or issubclass(case.solver, WIDE)

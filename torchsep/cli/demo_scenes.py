@@ -16,10 +16,17 @@ from matplotlib.figure import Figure, SubFigure
 from PIL import Image
 from torch import Tensor
 
-import torchsep as ts
 from torchsep import metrics
 from torchsep.cli.figures import show_image
+from torchsep.imaging.plug_and_play import PlugAndPlay
 from torchsep.io.atomic import atomic_path
+from torchsep.io.shipped import pretrained
+from torchsep.linalg.lstsq import lstsq
+from torchsep.operators import Blocks
+from torchsep.signals.separate import separate
+from torchsep.sparse.emmap import EMMAP
+from torchsep.sparse.ista import ISTA
+from torchsep.sparse.vamp import VAMP
 from torchsep.training import SparseData, UnrolledModule
 from torchsep.training.batches import SparseBatch
 
@@ -49,12 +56,12 @@ def _restore_a_photograph(figure: SubFigure) -> None:
     image = portrait[50:306, 130:386]
     generator = torch.Generator().manual_seed(0)
     projections = torch.linalg.qr(torch.randn(1024, 102, generator=generator)).Q.T
-    camera = ts.operators.Blocks(projections, image.shape)
+    camera = Blocks(projections, image.shape)
     y = camera(image)
     solvers: dict[str, Callable[..., Tensor]] = {
         "Least squares": lambda y, camera, _: camera.adjoint(y),
-        "PlugAndPlay, classical": ts.PlugAndPlay(),
-        "image-general, trained": ts.pretrained("image-general"),
+        "PlugAndPlay, classical": PlugAndPlay(),
+        "image-general, trained": pretrained("image-general"),
     }
     print("A real photograph, from one random measurement for every ten pixels")
     print(f"  {'':34}{'PSNR, dB':>8}{'seconds':>9}")
@@ -75,11 +82,11 @@ def _recover(panel: Axes) -> None:
     print("\n1000 spiky sources, 10% active, from 400 noisy mixtures; 128 problems at once")
     print(f"  {'':34}{'SNR, dB':>8}{'ms each':>9}")
     solvers: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
-        "Minimum-norm least squares": lambda x, A: ts.lstsq(A, x),
-        "ISTA (Lasso)": ts.ISTA(),
-        "VAMP": ts.VAMP(),
-        "EMMAP, 6 layers, pretrained": ts.pretrained("emmap-spiky"),
-        "EMMAP": ts.EMMAP(),
+        "Minimum-norm least squares": lambda x, A: lstsq(A, x),
+        "ISTA (Lasso)": ISTA(),
+        "VAMP": VAMP(),
+        "EMMAP, 6 layers, pretrained": pretrained("emmap-spiky"),
+        "EMMAP": EMMAP(),
     }
     for name, solve in solvers.items():
         start = time.perf_counter()
@@ -138,7 +145,7 @@ def _separate_photographs(figure: SubFigure) -> None:
     sources = torch.stack([Tensor(util.img_as_float32(picture)) for picture in pictures])
     mixing = torch.tensor([[0.5, 0.3, 0.2], [0.3, 0.4, 0.3], [0.25, 0.2, 0.55]])
     mixtures = torch.tensordot(mixing, sources, 1)
-    separated = ts.separate(mixtures, transform="gradient")
+    separated = separate(mixtures, transform="gradient")
     print("\nThree mixed photographs, separated blind by relative Newton")
     print(f"  {'':32}{'SI-SDR, dB':>10}")
     panels = iter(figure.subplots(1, 6))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsep.core import checks, safe
 from torchsep.core.batch import flatten_batch
 from torchsep.core.devices import has_values
-from torchsep.core.precision import full_precision
+from torchsep.core.precision import full_precision, guard_backward
 from torchsep.core.tensors import TensorLike, as_floating, epsilon, restore
 from torchsep.linalg import factor
 from torchsep.linalg.dense import times
@@ -80,6 +80,7 @@ def lstsq(
         solution = times(data, inverse.mT)
         solution = solution + times(data - times(solution, matrix.mT), inverse.mT)
         solution = _with_last_digits(matrix.detach(), inverse.detach(), data.detach(), solution)
+        guard_backward([solution])
     return restore(solution.reshape(*batch, columns), precision)
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsep.blind.factors.archetypes import ArchetypalAnalysis
 from torchsep.blind.rooms.iva import IVA
 from torchsep.cli import progress, say
+from torchsep.cli.devices import available_device
 from torchsep.cli.separate.output import write
 from torchsep.core.solver import Solver
 from torchsep.io import matrices, registry
@@ -32,7 +33,7 @@ def check_options(options: Namespace, class_name: str | None) -> Solver | None:
 
     It returns that solver, whose class and size a file may still change unless it has weights.
     """
-    _check_device(options.device)
+    available_device(options.device)
     return _solver(options, class_name, count=lambda: 1)
 
 
@@ -164,15 +165,6 @@ def _plan_notes(plan: Plan, request: Request) -> list[str]:
     if request.room is not None or request.mixing is not None or plan.ignores_delays:
         kind = "was taken to be " + ("from a room" if plan.room else "instantaneous")
     return [f"the mixture {kind}" + f"; separating it with {plan.network}" * bool(plan.network)]
-
-
-def _check_device(name: str) -> None:
-    try:
-        torch.zeros(1, device=name).item()
-    except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(
-            f"--device {name}: torch finds no such GPU or device here; use cpu"
-        ) from None
 
 
 def _solver(options: Namespace, class_name: str | None, count: Callable[[], int]) -> Solver | None:
