@@ -1,7 +1,7 @@
 """What a solver returns."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import torch
@@ -63,12 +63,14 @@ class Solution:
         iterations: The steps that each item took, shape `(...)`.
         history: With `history=True`, the value after every step, shape `(steps, *value.shape)`.
             An item that has finished repeats its last value.
+        concerns: Sentences on what in the data was repaired, or makes the answer doubtful.
     """
 
     value: Tensor
     status: Tensor
     iterations: Tensor
     history: Tensor | None
+    concerns: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def converged(self) -> Tensor:
@@ -78,4 +80,4 @@ class Solution:
     @property
     def cautions(self) -> tuple[str, ...]:
         """What `forward` warns of beside the statuses, such as options that the data contradict."""
-        return ()
+        return self.concerns

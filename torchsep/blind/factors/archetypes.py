@@ -39,15 +39,9 @@ class ArchetypalSolution(Solution):
 
     Attributes:
         mixing: The archetypes' spectra in the data's units, shape `(..., bands, components)`.
-        concerns: Sentences on what in the data makes the answer doubtful.
     """
 
     mixing: Tensor
-    concerns: tuple[str, ...] = ()
-
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        return self.concerns
 
 
 class _Problem(NamedTuple):
@@ -121,7 +115,7 @@ class ArchetypalAnalysis(Solver[_Problem, State]):
             return _Problem(scenes, gaps, pixels)
 
         def solution(*fields: Any) -> ArchetypalSolution:
-            return ArchetypalSolution(*fields, concerns=tuple(concerns))  # type: ignore[misc]
+            return ArchetypalSolution(*fields, concerns=tuple(concerns))
 
         return self._solve_batch(batch, problem, solution, history)
 
