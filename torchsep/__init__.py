@@ -20,6 +20,12 @@ if TYPE_CHECKING:
     from torchsep import training as training
     from torchsep.blind.factors.archetypes import ArchetypalAnalysis as ArchetypalAnalysis
     from torchsep.blind.factors.archetypes import ArchetypalSolution as ArchetypalSolution
+    from torchsep.blind.factors.dictionary import DictionaryLearning as DictionaryLearning
+    from torchsep.blind.factors.dictionary import DictionarySolution as DictionarySolution
+    from torchsep.blind.factors.nmf import NMF as NMF
+    from torchsep.blind.factors.nmf import NMFSolution as NMFSolution
+    from torchsep.blind.factors.robust_pca import RobustPCA as RobustPCA
+    from torchsep.blind.factors.robust_pca import RobustPCASolution as RobustPCASolution
     from torchsep.blind.ica.nonnegative import NonNegativeICA as NonNegativeICA
     from torchsep.blind.ica.relative_newton import RelativeNewtonICA as RelativeNewtonICA
     from torchsep.blind.ica.solution import ICASolution as ICASolution
@@ -84,6 +90,12 @@ _HOMES = {
     "SparseCoding": "sparse.layer",
     "ArchetypalAnalysis": "blind.factors.archetypes",
     "ArchetypalSolution": "blind.factors.archetypes",
+    "DictionaryLearning": "blind.factors.dictionary",
+    "DictionarySolution": "blind.factors.dictionary",
+    "NMF": "blind.factors.nmf",
+    "NMFSolution": "blind.factors.nmf",
+    "RobustPCA": "blind.factors.robust_pca",
+    "RobustPCASolution": "blind.factors.robust_pca",
     "IVA": "blind.rooms.iva",
     "IVASolution": "blind.rooms.iva",
     "ICASolution": "blind.ica.solution",

@@ -12,6 +12,9 @@ from torch.nn.utils.parametrize import type_before_parametrizations as class_of
 
 import torchsep.priors as priors
 from torchsep.blind.factors.archetypes import ArchetypalAnalysis
+from torchsep.blind.factors.dictionary import DictionaryLearning
+from torchsep.blind.factors.nmf import NMF
+from torchsep.blind.factors.robust_pca import RobustPCA
 from torchsep.blind.ica.nonnegative import NonNegativeICA
 from torchsep.blind.ica.relative_newton import RelativeNewtonICA
 from torchsep.blind.rooms.iva import IVA
@@ -40,6 +43,7 @@ _VERSION_1: tuple[type[nn.Module], ...] = (
 )
 _LATER: tuple[type[nn.Module], ...] = (
     *(ArchetypalAnalysis, IVA, NNLS, PlugAndPlay, SUnSAL),
+    *(DictionaryLearning, NMF, RobustPCA),
     *(getattr(priors, name) for name in priors.__all__),
 )
 _OURS = {kind.__name__.lower(): kind for kind in _VERSION_1 + _LATER}

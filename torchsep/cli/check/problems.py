@@ -89,6 +89,24 @@ def scene() -> Problem:
     return Problem((_noisy(_spectra(3) @ shares, 0.003),), shares, quality=_unordered)
 
 
+def parts() -> Problem:
+    spectra, shares = (_uniform(1, *shape).sub(0.5).relu() for shape in ((30, 3), (3, 100)))
+    return Problem(
+        ((spectra @ shares) * (1 + 0.01 * _normal(30, 100)),), shares, quality=_unordered
+    )
+
+
+def coded() -> Problem:
+    codes = _normal(1, 6, 300) * (_uniform(1, 6, 300) < 0.2)
+    return Problem((_noisy(_normal(16, 6) @ codes, 0.01),), codes, quality=_unordered)
+
+
+def spoiled() -> Problem:
+    low_rank = _normal(2, 40, 2) @ _normal(2, 2, 60)
+    outliers = 10 * _normal(2, 40, 60) * (_uniform(2, 40, 60) < 0.1)
+    return Problem((_noisy(low_rank, 0.001) + outliers,), low_rank)
+
+
 def _mixed(sources: Tensor) -> Problem:
     count = sources.shape[1]
     mixing = _normal(2, count, count) + 2 * torch.eye(count)

@@ -4,6 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from torchsep.blind.factors.archetypes import ArchetypalAnalysis
+from torchsep.blind.factors.dictionary import DictionaryLearning
+from torchsep.blind.factors.nmf import NMF
+from torchsep.blind.factors.robust_pca import RobustPCA
 from torchsep.blind.ica.nonnegative import NonNegativeICA
 from torchsep.blind.ica.relative_newton import RelativeNewtonICA
 from torchsep.blind.rooms.iva import IVA
@@ -53,6 +56,9 @@ SOLVERS = (
     Subject(NNLS, problems.nonnegative, 25),
     Subject(SUnSAL, problems.materials, 15),
     Subject(ArchetypalAnalysis, problems.scene, 15, {"n_components": 3, "restarts": 2}),
+    Subject(NMF, problems.parts, 25, {"n_components": 3}),
+    Subject(DictionaryLearning, problems.coded, 12, {"n_components": 6}),
+    Subject(RobustPCA, problems.spoiled, 50),
     Subject(RelativeNewtonICA, problems.peaked, 40),
     Subject(NonNegativeICA, problems.positive, 20),
     Subject(IVA, problems.room, 15),
