@@ -11,8 +11,10 @@ from sklearn.utils.estimator_checks import check_estimator
 from tests.problems import gaussian_matrix, si_sdr, spiky, waveforms
 from torchsep.priors import LogCosh
 from torchsep.sklearn import (
+    NMF,
     NNLS,
     ArchetypalAnalysis,
+    DictionaryLearning,
     NonNegativeICA,
     RelativeNewtonICA,
     SparseCoder,
@@ -27,6 +29,8 @@ from torchsep.sklearn import (
         RelativeNewtonICA(max_iter=30),
         NonNegativeICA(max_iter=30),
         ArchetypalAnalysis(restarts=2, max_iter=20),
+        NMF(),
+        DictionaryLearning(),
         SparseCoder(),
         NNLS(),
     ],
@@ -83,3 +87,12 @@ def test_the_estimator_fits_densities_and_takes_a_prior():
     X = np.random.default_rng(0).laplace(size=(500, 2))
     named, given = RelativeNewtonICA(density="logcosh"), RelativeNewtonICA(prior=LogCosh())
     np.testing.assert_array_equal(clone(given).fit_transform(X), named.fit_transform(X))
+
+
+@pytest.mark.parametrize("model", [NMF(3, loss="kl"), DictionaryLearning(3, penalty=1e-3)], ids=str)
+def test_a_factorisation_fills_in_nan(model):
+    random = np.random.default_rng(0)
+    X = random.random((80, 3)) ** 3 @ random.random((3, 20)) ** 3
+    gappy = np.where(random.random(X.shape) < 0.15, np.nan, X)
+    filled = model.inverse_transform(model.fit_transform(gappy))
+    assert np.linalg.norm(filled - X) < 0.02 * np.linalg.norm(X)

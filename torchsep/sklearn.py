@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from torchsep.blind.factors import archetypes
+from torchsep.blind.factors import archetypes, nmf
+from torchsep.blind.factors import dictionary as dictionaries
 from torchsep.blind.ica import nonnegative, relative_newton
 from torchsep.blind.ica.base import ICASolver
 from torchsep.core.solution import count_statuses
@@ -27,7 +28,15 @@ from sklearn.base import (  # noqa: E402
 from sklearn.exceptions import ConvergenceWarning  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative, validate_data  # noqa: E402
 
-__all__ = ["NNLS", "ArchetypalAnalysis", "NonNegativeICA", "RelativeNewtonICA", "SparseCoder"]
+__all__ = [
+    "NMF",
+    "NNLS",
+    "ArchetypalAnalysis",
+    "DictionaryLearning",
+    "NonNegativeICA",
+    "RelativeNewtonICA",
+    "SparseCoder",
+]
 
 _DTYPES = [np.float64, np.float32]
 
@@ -55,12 +64,14 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         return tags
 
 
-def _solve(solver: Solver, device: str, *arrays: np.ndarray) -> Any:
+def _solve(solver: Solver, device: str, *arrays: np.ndarray, **named: np.ndarray) -> Any:
     """The solution, with scikit-learn's kind of warning if it did not converge."""
+
+    def moved(array: np.ndarray) -> torch.Tensor:
+        return torch.tensor(np.ascontiguousarray(array), device=device)
+
     with torch.no_grad():
-        solution = solver.solve(
-            *(torch.tensor(np.ascontiguousarray(a), device=device) for a in arrays)
-        )
+        solution = solver.solve(*map(moved, arrays), **{k: moved(v) for k, v in named.items()})
     if message := complaint(solver, count_statuses(solution.status)):
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return solution
@@ -298,3 +309,109 @@ class ArchetypalAnalysis(_Transformer):
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
         return tags
+
+
+class _Factoriser(_Transformer):
+    """NaN is a missing entry, which `inverse_transform` fills in."""
+
+    _solver: type[nmf.NMF | dictionaries.DictionaryLearning]
+    n_components: int
+    device: str
+
+    def _fitted_options(self) -> dict[str, Any]:
+        return {}
+
+    def _read(self, X: ArrayLike, reset: bool) -> tuple[np.ndarray, ...]:
+        data = validate_data(self, X, dtype=_DTYPES, ensure_all_finite="allow-nan", reset=reset)
+        missing = np.isnan(data)
+        if self._solver is nmf.NMF:
+            check_non_negative(data[~missing], "NMF")
+        return (data.T, ~missing.T) if missing.any() else (data.T,)
+
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
+        """Learn `components_` from `(samples, features)` data."""
+        arrays, solver = self._read(X, reset=True), self._solver(**_solver_options(self))
+        features, samples = arrays[0].shape
+        if solver.n_components > (min(features, samples) if self._solver is nmf.NMF else samples):
+            raise ValueError(
+                f"n_components is {self.n_components}, but X has n_samples={samples} and "
+                f"n_features={features}"
+            )
+        solution = _solve(solver, self.device, *arrays)
+        for caution in solution.cautions:
+            warnings.warn(caution, stacklevel=2)
+        self.mixing_, self.n_iter_ = solution.mixing.cpu().numpy(), int(solution.iterations)
+        self.components_, self.mean_ = self.mixing_.T, np.zeros(features)
+        self.cost_ = float(solution.cost)
+        if isinstance(solution, dictionaries.DictionarySolution):
+            self.penalty_ = float(solution.penalty)
+        return self
+
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """The codes, `(samples, components)`."""
+        check_is_fitted(self)
+        arrays = self._read(X, reset=False)
+        # Tighter than the fit, so that a sample's codes hardly depend on the other samples.
+        options: dict[str, Any] = {"tol": 1e-8 if arrays[0].dtype == np.float64 else 1e-4}
+        solver = self._solver(len(self.components_), **options, **self._fitted_options())
+        mixing = self.mixing_.astype(arrays[0].dtype)
+        return _solve(solver, self.device, *arrays, mixing=mixing).value.cpu().numpy().T
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan, tags.input_tags.positive_only = True, self._solver is nmf.NMF
+        return tags
+
+
+class NMF(_Factoriser):
+    """`torchsep.NMF` in the place of scikit-learn's. NaN is a missing entry.
+
+    After `fit`, `components_` holds the spectra, of unit length, and `cost_` the loss. The solver
+    is deterministic, so `random_state` is accepted and unused.
+    """
+
+    _solver = nmf.NMF
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        loss: str = "frobenius",
+        restarts: int = 1,
+        max_iter: int = 5000,
+        tol: float | None = None,
+        device: str = "cpu",
+        random_state: object = None,
+    ) -> None:
+        self.n_components, self.loss, self.restarts = n_components, loss, restarts
+        self.max_iter, self.tol = max_iter, tol
+        self.device, self.random_state = device, random_state
+
+    def _fitted_options(self) -> dict[str, Any]:
+        return {"loss": self.loss}
+
+
+class DictionaryLearning(_Factoriser):
+    """`torchsep.DictionaryLearning`, with the attributes of `NMF`. NaN is a missing entry.
+
+    `penalty` is scikit-learn's `alpha`. `penalty_` is the one that `fit` used, and `transform` too.
+    """
+
+    _solver = dictionaries.DictionaryLearning
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        penalty: float | None = None,
+        max_iter: int = 2000,
+        tol: float | None = None,
+        device: str = "cpu",
+        random_state: object = None,
+    ) -> None:
+        self.n_components, self.penalty = n_components, penalty
+        self.max_iter, self.tol = max_iter, tol
+        self.device, self.random_state = device, random_state
+
+    def _fitted_options(self) -> dict[str, Any]:
+        return {"penalty": self.penalty_}
