@@ -19,6 +19,7 @@ from torchsep.cli.separate import METHODS
 from torchsep.signals import separation
 
 PANNED = panning(15, 45, 75)
+TESTED_APART = ("iva", "nmf", "dictionary", "robust-pca")
 
 
 def write_mixture(sources, mixing, rate=8000):
@@ -69,7 +70,7 @@ def test_loud_sources_do_not_clip(torchsep):
 
 
 @pytest.mark.parametrize(
-    "choice", [f"--method {m}" for m in METHODS if m != "iva"] + ["--weights irls-spiky"]
+    "choice", [f"--method {m}" for m in METHODS if m not in TESTED_APART] + ["--weights irls-spiky"]
 )
 def test_every_method_is_reachable(torchsep, choice):
     sources, mixing = sparse_sources(3, 400, activity=0.2).abs(), torch.eye(8, 3) + 0.2

@@ -20,6 +20,7 @@ class Choices(NamedTuple):
     Attributes:
         channels: The number that the mixing matrix has rows for.
         alone: The file is the only input, so it must hold several channels.
+        factorising: The method can do with one channel of sound, and with NaN in other data.
     """
 
     variable: str | None = None
@@ -30,6 +31,7 @@ class Choices(NamedTuple):
     as_table: bool = False
     channels: int | None = None
     alone: bool = True
+    factorising: bool = False
 
 
 def existing(path: str | Path) -> Path:

@@ -63,7 +63,7 @@ def read_mixtures(
         parts = [_read_one(*pair, choices, notes) for pair in zip(paths, readers, strict=True)]
         mixtures = _joined(paths, parts)
     channels = mixtures.x.shape[0]
-    if channels < 2:
+    if channels < 2 and not (choices.factorising and mixtures.kind == "sound"):
         raise ValueError(
             f"{paths[0]} has only one channel (mono or grey); separation needs at least two, "
             "in one file or in several"
@@ -124,7 +124,7 @@ def _read_one(path: Path, reader: str, choices: Choices, notes: list[str]) -> Mi
         left_out.append(f"{data.missing.sum():,} pixels as holding no data")
     elif values.ndim > 4:
         values = values.reshape(len(values), -1, *shape[-2:])
-    if not np.isfinite(values).all():
+    if not (choices.factorising or np.isfinite(values).all()):
         channel, *sample = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(
             f"{path} has a gap: {titles[places[channel]]} is NaN or Inf, first at sample "

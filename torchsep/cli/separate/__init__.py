@@ -12,6 +12,9 @@ METHODS = {
     "nonnegative-ica": "NonNegativeICA",
     "iva": "IVA",
     "archetypes": "ArchetypalAnalysis",
+    "nmf": "NMF",
+    "dictionary": "DictionaryLearning",
+    "robust-pca": "RobustPCA",
     "nnls": "NNLS",
     "irls": "IRLS",
     "emmap": "EMMAP",
@@ -32,6 +35,9 @@ def run(command: str, arguments: list[str]) -> None:
         parser.error("--option needs a --method that has a solver")
     if options.method in ("lstsq", "nnls") and not options.mixing:
         parser.error(f"--method {options.method} needs --mixing")
+    counted = options.sources or any(o.startswith("n_components=") for o in options.option)
+    if options.method in ("nmf", "dictionary") and not counted:
+        parser.error(f"--method {options.method} needs --sources")
     folder, class_name = Path(options.out).expanduser(), METHODS.get(options.method)
     if options.each:
         from torchsep.cli.separate.each import separate_each

@@ -19,7 +19,8 @@ def separate_into(folder: Path, options: Namespace, class_name: str | None) -> N
     check_folder(folder)
     read = filter(None, [*options.inputs, options.mixing, options.weights])
     inputs = {Path(name).expanduser().resolve() for name in read}
-    earlier = [path for path in sorted(folder.glob("*")) if _OUTPUT.fullmatch(path.name)]
+    held = [*folder.glob("*"), *folder.glob("low_rank/*"), *folder.glob("outliers/*")]
+    earlier = [path for path in sorted(held) if _OUTPUT.fullmatch(path.name)]
     for path in earlier:
         if path.resolve() in inputs:
             raise FileExistsError(
@@ -35,7 +36,7 @@ def separate_into(folder: Path, options: Namespace, class_name: str | None) -> N
     written = separate_files(Namespace(**vars(options) | {"out": folder}), class_name)
     # An earlier run's extra sources would pass for this one's.
     for path in earlier:
-        if path.name in listed and path.name not in written:
+        if (name := path.relative_to(folder).as_posix()) in listed and name not in written:
             path.unlink()
     print(f"Wrote {', '.join(written)} to {folder}")
 

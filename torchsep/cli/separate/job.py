@@ -15,6 +15,7 @@ from torchsep.blind.factors.archetypes import ArchetypalAnalysis
 from torchsep.blind.rooms.iva import IVA
 from torchsep.cli import progress, say
 from torchsep.cli.devices import available_device
+from torchsep.cli.separate.factors import Factorisation, factorise
 from torchsep.cli.separate.output import write
 from torchsep.core.solver import Solver
 from torchsep.io import matrices, registry
@@ -45,7 +46,9 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
     notes: list[str] = []
     with ExitStack() as stack:
         with progress.waiting("reading"):
-            mixtures, matrix = _read(options, notes, stack)
+            mixtures, matrix = _read(options, notes, stack, isinstance(solver, Factorisation))
+        if isinstance(solver, Factorisation):
+            return factorise(options, solver.to(device), mixtures, notes)
         if not options.weights:
             class_name = class_name or _for_spectra(options, mixtures, notes)
             solver = _solver(options, class_name, partial(_count_materials, mixtures, notes))
@@ -71,7 +74,7 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
 
 
 def _read(
-    options: Namespace, notes: list[str], stack: ExitStack
+    options: Namespace, notes: list[str], stack: ExitStack, factorising: bool
 ) -> tuple[Mixtures, matrices.Matrix | None]:
     def split(names: str | None) -> list[str] | None:
         return [name.strip() for name in names.split(",")] if names else None
@@ -82,6 +85,7 @@ def _read(
         columns=split(options.columns),
         channel_axis=options.channel_axis,
         as_table=options.as_table,
+        factorising=factorising,
     )
     if not options.mixing:
         return read_mixtures(options.inputs, of_data, notes, stack), None
@@ -180,6 +184,11 @@ def _solver(options: Namespace, class_name: str | None, count: Callable[[], int]
         return load_named(options.weights)
     pairs = [setting.partition("=") for setting in options.option]
     settings = {name: value(text) for name, _, text in pairs}
-    if class_name == "ArchetypalAnalysis" and "n_components" not in settings:
+    if (
+        class_name in ("ArchetypalAnalysis", "NMF", "DictionaryLearning")
+        and "n_components" not in settings
+    ):
         settings["n_components"] = options.sources or count()
+    if class_name == "RobustPCA":
+        settings.setdefault("rank", options.sources)
     return registry.build_solver(class_name, settings) if class_name else None

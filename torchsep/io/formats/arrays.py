@@ -26,11 +26,11 @@ class _Entry(NamedTuple):
 
 
 def read(path: Path, choices: Choices, notes: list[str]) -> Dataset:
-    values = np.atleast_2d(read_array(path, choices.variable))
+    values = np.atleast_2d(read_array(path, choices.variable, gaps=choices.factorising))
     return Dataset("array", values, UNKNOWN * values.ndim)
 
 
-def read_array(path: Path, variable: str | None) -> np.ndarray:
+def read_array(path: Path, variable: str | None, gaps: bool = False) -> np.ndarray:
     """The named array, or else the only one; scalars and vectors beside a matrix do not count."""
     entries = _entries(path)
     if variable is None or path.suffix.lower() == ".npy":
@@ -38,7 +38,7 @@ def read_array(path: Path, variable: str | None) -> np.ndarray:
         most = min(max(extents.values(), default=0), 2)
         candidates = [name for name, extent in extents.items() if extent >= most]
         variable = candidates[0] if len(candidates) == 1 else None
-    return _load(path, entries, variable)
+    return _load(path, entries, variable, gaps)
 
 
 def read_named(path: str, names: Sequence[str]) -> list[Tensor]:
@@ -56,7 +56,9 @@ def write_array(path: Path, suffix: str, values: np.ndarray) -> None:
             scipy.io.savemat(file, {"sources": values})
 
 
-def _load(path: Path, entries: dict[str, _Entry], name: str | None) -> np.ndarray:
+def _load(
+    path: Path, entries: dict[str, _Entry], name: str | None, gaps: bool = False
+) -> np.ndarray:
     if not entries:
         raise ValueError(
             f"{path} holds no array of numbers; objects, cells and structs are not read"
@@ -72,7 +74,8 @@ def _load(path: Path, entries: dict[str, _Entry], name: str | None) -> np.ndarra
         values = entries[name].load()
     if math.prod(values.shape) == 0:
         raise ValueError(f"{path} holds an empty array")
-    check_finite(path, values)
+    if not gaps:
+        check_finite(path, values)
     narrow = values.dtype.kind in "fc" and values.real.dtype.itemsize <= 4
     dtypes = (np.complex128, np.complex64) if values.dtype.kind == "c" else (np.float64, np.float32)
     return np.ascontiguousarray(values, dtypes[narrow])
