@@ -7,6 +7,7 @@ nav:
   - Blinks in an EEG: eeg.md
   - EEG and ICA: ica.md
   - Spectra: spectra.md
+  - Factorisations: factorisations.md
   - Images: images.md
   - Sparse recovery: sparse.md
   - Curve fitting: least-squares.md

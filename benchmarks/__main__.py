@@ -18,6 +18,7 @@ NAMES = [
     "convolutions",
     "imaging",
     "spectra",
+    "factorisations",
     "ica_peers",
     "ica_papers",
     "rooms",
