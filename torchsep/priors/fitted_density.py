@@ -37,7 +37,7 @@ class _Grid(NamedTuple):
         """In cells, from the first edge. Single precision is enough to tell which."""
         u, core, rate = (part.detach().float() for part in (u, *self))
         steps = (u / core).abs_().log1p_().mul_(rate).copysign_(u)
-        return steps.add_(_CELLS / 2).nan_to_num_().clamp_(0, _CELLS - 1)
+        return steps.add_(_CELLS / 2)
 
     def edges(self) -> Tensor:
         steps = torch.arange(_CELLS + 1, device=self.core.device) - _CELLS // 2
@@ -72,7 +72,7 @@ class FittedDensity(nn.Module, Density):
         self.smoothing = checks.number("smoothing", smoothing, above=0)
 
     def scores(self, u: Tensor, form: _Table) -> Scores:
-        cell = form.grid.place(u).long()
+        cell = form.grid.place(u).long().clamp_(0, _CELLS - 1)
         slope = form.slope.gather(2, cell)
         score = slope.addcmul(form.curvature.gather(2, cell), u)
         cost = form.level.gather(2, cell).addcmul(slope + score.detach(), u.detach(), value=0.5)
@@ -141,7 +141,7 @@ def _histogram(u: Tensor, grid: _Grid) -> tuple[Tensor, Tensor]:
     squares = u * u
     weights = squares.sub_(squares.sum(1, keepdim=True)).mul_(-4 / u.shape[1]).clamp_(1e-6, 1)
     places = grid.place(u).sub_(0.5)
-    cell, empty = places.long(), u.new_zeros(*u.shape[:2], _CELLS)
+    cell, empty = places.long().clamp_(0, _CELLS - 1), u.new_zeros(*u.shape[:2], _CELLS)
     # A sample is split between the two nearest cells, so the shares change smoothly.
     above = empty.scatter_add(2, cell, places.frac_().mul_(weights)).to(grid.core)
     counts = empty.scatter_add(2, cell, weights).to(grid.core)
