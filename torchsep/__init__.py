@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from torchsep.blind.ica.relative_newton import RelativeNewtonICA as RelativeNewtonICA
     from torchsep.blind.ica.solution import ICASolution as ICASolution
     from torchsep.blind.mixing import estimate_mixing as estimate_mixing
+    from torchsep.blind.rooms.fca import FCA as FCA
+    from torchsep.blind.rooms.fca import FCASolution as FCASolution
     from torchsep.blind.rooms.iva import IVA as IVA
     from torchsep.blind.rooms.iva import IVASolution as IVASolution
     from torchsep.core.solution import ConvergenceWarning as ConvergenceWarning
@@ -96,6 +98,8 @@ _HOMES = {
     "NMFSolution": "blind.factors.nmf",
     "RobustPCA": "blind.factors.robust_pca",
     "RobustPCASolution": "blind.factors.robust_pca",
+    "FCA": "blind.rooms.fca",
+    "FCASolution": "blind.rooms.fca",
     "IVA": "blind.rooms.iva",
     "IVASolution": "blind.rooms.iva",
     "ICASolution": "blind.ica.solution",

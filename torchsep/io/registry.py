@@ -17,6 +17,7 @@ from torchsep.blind.factors.nmf import NMF
 from torchsep.blind.factors.robust_pca import RobustPCA
 from torchsep.blind.ica.nonnegative import NonNegativeICA
 from torchsep.blind.ica.relative_newton import RelativeNewtonICA
+from torchsep.blind.rooms.fca import FCA
 from torchsep.blind.rooms.iva import IVA
 from torchsep.core.options import constructor_arguments, note_arguments, passed_arguments
 from torchsep.core.solver import Solver, unroll_arguments
@@ -42,8 +43,8 @@ _VERSION_1: tuple[type[nn.Module], ...] = (
     *(GaussNewton, GradientDescent, LevenbergMarquardt, Newton),
 )
 _LATER: tuple[type[nn.Module], ...] = (
-    *(ArchetypalAnalysis, IVA, NNLS, PlugAndPlay, SUnSAL),
     *(DictionaryLearning, NMF, RobustPCA),
+    *(ArchetypalAnalysis, FCA, IVA, NNLS, PlugAndPlay, SUnSAL),
     *(getattr(priors, name) for name in priors.__all__),
 )
 _OURS = {kind.__name__.lower(): kind for kind in _VERSION_1 + _LATER}

@@ -10,6 +10,7 @@ from torchmetrics import Metric
 
 from torchsep import metrics
 from torchsep.blind.ica.base import ICASolver
+from torchsep.blind.rooms.fca import FCA
 from torchsep.blind.rooms.iva import IVA
 from torchsep.core import safe
 from torchsep.core.solution import Solution
@@ -209,6 +210,7 @@ _KINDS: dict[type, tuple[type, ...]] = {
     SparseSolver: (SparseBatch, SoundBatch),
     ICASolver: (MixtureBatch,),
     IVA: (RoomBatch,),
+    FCA: (RoomBatch,),
     PlugAndPlay: (ImageBatch,),
     LeastSquaresSolver: (PeakBatch,),
 }
@@ -229,7 +231,7 @@ def as_batch(batch: Any, solver: Solver) -> Batch:
             "a batch must be a tuple (*inputs, target) that ends in a tensor, such as (x, A, s), "
             f"not this {type(batch).__name__}"
         )
-    return TupleBatch(batch[-1], tuple(batch[:-1]), isinstance(solver, ICASolver | IVA))
+    return TupleBatch(batch[-1], tuple(batch[:-1]), isinstance(solver, ICASolver | IVA | FCA))
 
 
 def _in_stft(x: Tensor, frame: int, solve: Callable[[Tensor], Solution]) -> Solution:

@@ -1,0 +1,167 @@
+"""A start for FCA: the points of the spectrogram, clustered by the direction they come from.
+
+Each bin has a mixture of complex angular Gaussians (Ito, Araki and Nakatani, 2016). The bins share
+each frame's class weights, and at every step a bin's classes are reordered to agree with those. So
+a class is the same source in all bins. A sample of the bins is clustered first, from several
+starts, and the likeliest result guides all the others.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchsep.blind.rooms import hermitian
+from torchsep.core.tensors import epsilon
+from torchsep.linalg.maps import probe
+
+LOADING = 1e-3
+# The sample of bins: its size, and its range, 150 Hz to 4 kHz in frames of 128 ms.
+_SAMPLE, _LOWEST, _HIGHEST = 96, 19, 512
+_TRIES, _TRIED_STEPS, _GUIDED_STEPS, _LOCAL_STEPS = 4, 20, 5, 12
+# A point with this share of its bin's mean power counts half.
+_QUIET = 0.003
+_BAND = 8
+_NEAR = 5
+_LOCAL = 0.5
+_LEAST_WEIGHT = 1e-3
+_CORNER = 128
+
+
+class Points(NamedTuple):
+    """Whitened vectors `z`, as `(batch, bins, ., frames)`.
+
+    Attributes:
+        directions: The packed `z z^H / |z|^2`.
+        salience: How much each counts, from 0 for silence to 1.
+    """
+
+    directions: Tensor
+    salience: Tensor
+
+
+class Clusters(NamedTuple):
+    """Each class's `shares (batch, bins, classes, frames)` of the points, and its shape `B`.
+
+    Attributes:
+        distances: `z^H inv(B) z / |z|^2`, in the layout of the shares.
+    """
+
+    shares: Tensor
+    distances: Tensor
+
+
+def points_of(products: Tensor) -> Points:
+    power = hermitian.trace(products)
+    quiet = _QUIET * power.mean(3, keepdim=True) + epsilon(power)
+    return Points(hermitian.normalised(products, 0.0), power / (power + quiet))
+
+
+def cluster(points: Points, count: int) -> tuple[Tensor, Tensor]:
+    """The classes' shares of the points, and their packed shapes."""
+    weights = _likeliest_weights(points, count)
+    clusters = Clusters(weights.expand(-1, points.salience.shape[1], -1, -1), weights.new_ones(()))
+    for _ in range(_GUIDED_STEPS):
+        clusters = _step(points, clusters, weights)[0]
+    for _ in range(_LOCAL_STEPS):
+        clusters = _step(points, clusters, _local_weights(points, clusters.shares))[0]
+    return clusters.shares, _shapes(points, clusters)
+
+
+def classify(points: Points, shapes: Tensor) -> Tensor:
+    """The shares of classes whose shapes are known."""
+    likelihoods = _likelihoods(points, shapes)[0]
+    shares = _normalised(likelihoods)
+    for _ in range(_GUIDED_STEPS):
+        shares = _normalised(likelihoods * _local_weights(points, shares))
+    return shares
+
+
+def _step(points: Points, clusters: Clusters, weights: Tensor) -> tuple[Clusters, Tensor]:
+    """A step of EM. It also gives each point's likelihood."""
+    shapes = _shapes(points, clusters)
+    likelihoods, distances = _likelihoods(points, shapes)
+    places = _best_places(likelihoods.detach(), points.salience.detach(), weights.detach())
+    joint = (places @ likelihoods) * weights
+    total = joint.sum(2, keepdim=True)
+    return Clusters(joint / total, places @ distances), total
+
+
+def _shapes(points: Points, clusters: Clusters) -> Tensor:
+    weights = clusters.shares * points.salience / clusters.distances
+    return hermitian.normalised(points.directions @ weights.mT, LOADING)
+
+
+def _likelihoods(points: Points, shapes: Tensor) -> tuple[Tensor, Tensor]:
+    """`1 / (det(B) distance^m)`, and the distances."""
+    inverses, pivots = hermitian.inverse(shapes)
+    distances = (inverses.mT @ points.directions).clamp(min=0.5)
+    volumes = torch.cat(pivots, 2).log().sum(2)[..., None]
+    logarithms = torch.add(-volumes, distances.log(), alpha=-len(pivots))
+    return logarithms.clamp(-30, 30).exp(), distances
+
+
+def _best_places(likelihoods: Tensor, salience: Tensor, weights: Tensor) -> Tensor:
+    """For each bin, the permutation matrix that matches its classes to the weights, greedily."""
+    shares = _normalised(likelihoods)
+    mean = (shares @ salience.mT) / (salience.sum(3, keepdim=True) + 1e-6)
+    agreement = weights @ ((shares - mean) * salience).mT
+    agreement = agreement - agreement.mean(2, keepdim=True)
+    classes = torch.arange(shares.shape[2], device=shares.device)
+    places = torch.zeros_like(agreement)
+    for _ in range(len(classes)):
+        best = agreement.flatten(2).argmax(2)[..., None, None]
+        row, column = best // len(classes) == classes[:, None], best % len(classes) == classes
+        places, agreement = places + (row & column), agreement.masked_fill(row | column, -torch.inf)
+    return places
+
+
+def _normalised(values: Tensor) -> Tensor:
+    return values / values.sum(2, keepdim=True)
+
+
+def _frame_weights(points: Points, shares: Tensor) -> Tensor:
+    return _normalised((shares * points.salience).mean(1, keepdim=True) + 1e-6) + _LEAST_WEIGHT
+
+
+def _local_weights(points: Points, shares: Tensor) -> Tensor:
+    """Half from the whole frame, and half from the 300 Hz around each bin."""
+    bins, count = shares.shape[1:3]
+    heard = (shares * points.salience).flatten(2)
+    bands = functional.avg_pool2d(heard, (_BAND, 1), ceil_mode=True)
+    near = functional.avg_pool2d(bands, (_NEAR, 1), 1, (_NEAR // 2, 0)).unflatten(2, (count, -1))
+    rank = torch.arange(bands.shape[1], dtype=bands.dtype, device=bands.device)[:, None]
+    whole = (
+        (bands / (1 + (rank * _BAND / 256) ** 2)).mean(1, keepdim=True).unflatten(2, (count, -1))
+    )
+    weights = (
+        torch.lerp(_normalised(whole + 1e-6), _normalised(near + 1e-6), _LOCAL) + _LEAST_WEIGHT
+    )
+    return weights.repeat_interleave(_BAND, 1)[:, :bins]
+
+
+def _likeliest_weights(points: Points, count: int) -> Tensor:
+    """Each frame's class weights, `(batch, 1, count, frames)`, from a sample of the bins."""
+    batch, bins, _, frames = points.salience.shape
+    highest, size = min(bins - 1, _HIGHEST), min(bins, _SAMPLE)
+    low, high = (math.log1p(end / _CORNER) for end in (_LOWEST * highest / _HIGHEST, highest))
+    chosen = (
+        (torch.linspace(low, high, size, device=points.salience.device).expm1() * _CORNER)
+        .round()
+        .long()
+    )
+    tries = Points(*(part.index_select(1, chosen).repeat_interleave(_TRIES, 0) for part in points))
+
+    noise = probe(points.salience.new_empty(1, _TRIES * count * frames))
+    weights = (4 * noise).view(_TRIES, 1, count, frames).softmax(2).repeat(batch, 1, 1, 1)
+    clusters = Clusters(weights, weights.new_ones(()))
+    for _ in range(_TRIED_STEPS):
+        clusters, likelihood = _step(tries, clusters, weights)
+        weights = _frame_weights(tries, clusters.shares)
+
+    scores = (likelihood.log() * tries.salience).detach().mean((1, 2, 3)).view(batch, _TRIES)
+    # Tries that end alike differ by rounding alone, which must not decide between them.
+    best = (scores - 1e-4 * torch.arange(_TRIES, device=scores.device)).argmax(1)
+    return weights.unflatten(0, scores.shape).take_along_dim(best.view(-1, 1, 1, 1, 1), 1)[:, 0]

@@ -1,0 +1,275 @@
+"""Full-rank spatial covariance analysis, by expectation-maximisation."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchsep.blind.rooms import clustering, hermitian, spatial, sphering
+from torchsep.core import checks, safe
+from torchsep.core.binding import read_batch
+from torchsep.core.schedule import Knob, Layer, Positive, Scalar
+from torchsep.core.solution import RUNNING, Solution, Status
+from torchsep.core.solver import Solver
+from torchsep.core.tensors import TensorLike, epsilon
+from torchsep.priors import calls
+from torchsep.priors.local_average import local_average
+
+# No variance is lower, where a bin's mean power is about 1.
+_LEAST_VARIANCE = 1e-6
+# At the start, every source has at least this share of every point.
+_LEAST_SHARE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class FCASolution(Solution):
+    """Separated spectrograms, and what was learned of the room. The strongest source comes first.
+
+    Give it to `FCA.solve` as `fitted`, to separate other sound from the same places.
+
+    Attributes:
+        whitening: Shape `(..., bins, channels, channels)`. In each bin, `z = whitening @ x`.
+        covariances: Each source's spatial covariance in `z`, with a trace of 1; shape
+            `(..., bins, sources, channels, channels)`.
+        reference: Shape `(..., bins, channels)`. The sources add up to `reference @ z`.
+    """
+
+    whitening: Tensor
+    covariances: Tensor
+    reference: Tensor
+
+
+class _Problem(NamedTuple):
+    real: Tensor  # of z; (batch, bins, m, frames)
+    imaginary: Tensor
+    whitening: Tensor
+    reference: Tensor
+    known: Tensor | None  # covariances that are not to be learned
+
+
+class _State(NamedTuple):
+    variances: Tensor  # (batch, bins, sources, frames)
+    covariances: Tensor  # see `hermitian`
+    error: Tensor
+
+
+class _Posterior(NamedTuple):
+    """With `S` the model's covariance of `z`, scaled to a trace of 1 so that float32 inverts it."""
+
+    shares: Tensor  # each source's, of that trace
+    solved: tuple[Tensor, Tensor]  # the parts of `inv(S) z`
+    precision: Tensor  # `inv(S)`
+
+
+class FCA(Solver[_Problem, _State]):
+    """Separate sounds that were mixed in a room, even if they outnumber the microphones.
+
+    In each bin, source `n` reaches the `m` whitened channels `z` as a Gaussian of covariance
+    `v_n R_n`. The variance `v_n` changes from frame to frame, and the matrix `R_n`, of full rank,
+    stands for the source's place. With `S = sum_n v_n R_n` and `u = inv(S) z`, a step is
+
+        C_n <- v_n R_n + v_n^2 R_n (u u^H - inv(S)) R_n     the source's posterior second moment
+        p_n <- trace(inv(R_n) C_n) / m                      its posterior power
+        R_n <- mean_t(C_n / p_n)                            in which quiet frames count less
+        v   <- prior(v (p / v)^step)
+
+    It starts from a clustering of the directions of `z`, which is the same on every run and gives
+    the sources one order in all bins. The result is the Wiener estimate `v_n R_n u`, as the first
+    channel hears it, or the first that is not dead. The sources add up to that channel.
+
+    Shapes: complex `x (..., channels, bins, frames)`, result `(..., components, bins, frames)`.
+
+    Learnable per layer: the `step`, the `floor` of power below which a frame is quiet, and the
+    prior's parameters.
+
+    Sources: Duong, Vincent and Gribonval, "Under-determined reverberant audio source separation
+    using a full-rank spatial covariance model", 2010; Ito, Araki and Nakatani, "Complex angular
+    central Gaussian mixture model for directional statistics in mask-based microphone array signal
+    processing", 2016.
+
+    Args:
+        n_components: The number of sources; by default that of the channels.
+        prior: A variance model, `prior(power)`; by default `priors.LocalAverage`. It gets
+            `(batch, components, bins, frames)`, in which every bin has about the same level, and
+            must answer in the same units.
+        max_iter: The most steps.
+        tol: Stop when a step changes the variances by this share of their sum.
+    """
+
+    _advice: ClassVar[dict[Status, str]] = {
+        Status.DEGENERATE: "fewer than two channels carry a signal of their own, as with a dead or "
+        "duplicated microphone, so the sources' places cannot be told apart",
+    }
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        prior: nn.Module | None = None,
+        *,
+        max_iter: int = 200,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(max_iter, tol, prior)
+        calls.check_call(prior, "variance model")
+        self.n_components = (
+            None if n_components is None else checks.integer("n_components", n_components, least=1)
+        )
+
+    def solve(
+        self, x: TensorLike, fitted: FCASolution | None = None, *, history: bool = False
+    ) -> FCASolution:
+        """Separate a batch of recordings.
+
+        Args:
+            x: Their STFTs, shape `(..., channels, bins, frames)`. Frames of 128 ms suit most rooms.
+            fitted: The solution for other sound from the same places. Its covariances and its order
+                of the sources are kept, and only the variances are found. So a long recording can
+                be separated block by block.
+            history: Keep the sources after every step.
+        """
+        arguments = {"x": (x, "channels", "bins", "frames")}
+        if fitted is not None:
+            if not isinstance(fitted, FCASolution):
+                raise TypeError(f"fitted must be an FCASolution, not {type(fitted).__name__}")
+            arguments |= {
+                "whitening": (fitted.whitening, "bins", "channels", "channels"),
+                "reference": (fitted.reference, "bins", "channels"),
+                "covariances": (fitted.covariances, "bins", "sources", "channels", "channels"),
+            }
+        batch = read_batch(**arguments)
+        _check(batch.data["x"], fitted)
+        return self._solve_batch(batch, _posed, FCASolution, history)
+
+    def _knobs(self, index: int) -> dict[str, Knob]:
+        return {"step": Positive(1.0), "floor": Positive(0.01)}
+
+    def _count(self, problem: _Problem) -> int:
+        if problem.known is not None:
+            return problem.known.shape[3]
+        return self.n_components or problem.real.shape[2]
+
+    def _start(self, problem: _Problem) -> _State:
+        products = spatial.outer_products(problem.real, problem.imaginary)
+        points = clustering.points_of(products)
+        if problem.known is None:
+            shares, R = clustering.cluster(points, self._count(problem))
+        else:
+            shares, R = clustering.classify(points, problem.known), problem.known
+        v = (shares + _LEAST_SHARE) * hermitian.trace(products) + _LEAST_VARIANCE
+        return _State(v, R, torch.full_like(v[:, 0, 0, 0], torch.inf))
+
+    def _step(self, problem: _Problem, state: _State, layer: Layer) -> _State:
+        v, R, _ = state
+        posterior = _posterior(problem, v, R)
+        surprise = spatial.outer_products(*posterior.solved)
+        surprise = surprise.addcmul(posterior.precision, v.sum(2, keepdim=True), value=-1)
+        gains = posterior.shares.square()
+        p = v.addcmul(gains, R.mT @ surprise, value=1 / hermitian.order(R))
+        p = p.clamp(min=_LEAST_VARIANCE)
+        power = v * (p / v) ** layer["step"]
+        if problem.known is None:
+            R = _mean_moments(R, v, p, gains, surprise, layer["floor"])
+            power, R = power * hermitian.trace(R).mT, hermitian.normalised(R, clustering.LOADING)
+        v = _modelled(layer.prior, power, problem, state.covariances, posterior) + _LEAST_VARIANCE
+        return _State(v, R, _change(state.variances, v))
+
+    def _status_at_start(self, problem: _Problem, state: _State) -> Tensor | None:
+        if problem.known is not None:
+            return None
+        # In a bin, the power of z counts the directions that hold sound.
+        rank = (problem.real.square() + problem.imaginary.square()).mean(3).sum(2).amax(1)
+        return torch.where(
+            rank < min(self._count(problem), 2) - 0.5, int(Status.DEGENERATE), RUNNING
+        )
+
+    def _status(self, problem: _Problem, previous: _State, state: _State) -> Tensor:
+        return self._verdict(state.error, 0.015, 0.015, floor=16 * epsilon(state.error))
+
+    def _finish(self, problem: _Problem, state: _State) -> tuple[Tensor, ...]:
+        R, posterior = hermitian.as_complex(state.covariances), _posterior(problem, *state[:2])
+        sources = _estimates(_heard(problem, R), posterior)
+        if problem.known is None:
+            seen = sources.detach() / safe.rms(problem.reference.detach(), (1, 2))[..., None]
+            order = safe.squared(seen).sum((1, 3)).argsort(dim=1, descending=True, stable=True)
+            sources = sources.take_along_dim(order[:, None, :, None], 2)
+            R = R.take_along_dim(order[:, None, :, None, None], 2)
+        return sources.transpose(1, 2), problem.whitening, R, problem.reference
+
+    def _item_bytes(self, problem: _Problem) -> int:
+        _, bins, channels, frames = problem.real.shape
+        planes = 6 * channels**2 + 10 * self._count(problem)
+        return planes * bins * frames * problem.real.element_size()
+
+
+def _check(x: Tensor, fitted: FCASolution | None) -> None:
+    if not x.is_complex():
+        raise TypeError("x must be a complex STFT; for sound itself, use separate(x, rate=...)")
+    channels, bins, frames = x.shape[-3:]
+    if fitted is None and not 1 < channels <= frames:
+        raise ValueError(
+            f"x has {channels} channels and {frames} frames, but FCA needs two channels or more, "
+            "and more frames than that; its shape must be (..., channels, bins, frames)"
+        )
+    if fitted is not None and fitted.reference.shape[-2:] != (bins, channels):
+        raise ValueError(
+            f"x has {channels} channels and {bins} bins, but fitted is for "
+            f"{fitted.reference.shape[-1]} and {fitted.reference.shape[-2]}"
+        )
+
+
+def _posed(x: Tensor, *fitted: Tensor) -> _Problem:
+    x = x.transpose(1, 2).contiguous().resolve_conj()
+    whitening, reference, *known = fitted or sphering.sphere(x)
+    z = whitening @ x
+    whitening, reference, *known = (
+        part.expand(len(z), *part.shape[1:]) for part in (whitening, reference, *known)
+    )
+    packed = hermitian.from_complex(known[0]) if known else None
+    return _Problem(z.real.contiguous(), z.imag.contiguous(), whitening, reference, packed)
+
+
+def _posterior(problem: _Problem, v: Tensor, R: Tensor) -> _Posterior:
+    shares = v / v.sum(2, keepdim=True)
+    precision = hermitian.inverse(R @ shares)[0]
+    solved = hermitian.times_vectors(precision, problem.real, problem.imaginary)
+    return _Posterior(shares, solved, precision)
+
+
+def _mean_moments(
+    R: Tensor, v: Tensor, p: Tensor, gains: Tensor, surprise: Tensor, floor: Scalar
+) -> Tensor:
+    """`mean_t(C / p)`, with the weights `p / (p + floor * mean_t(p))`."""
+    weights = 1 / (p + floor * p.mean(3, keepdim=True))
+    prior, whole = ((part * weights).sum(3)[:, :, None] for part in (v, p))
+    return (R * prior + hermitian.sandwich(R, surprise @ (gains * weights).mT)) / whole
+
+
+def _heard(problem: _Problem, R: Tensor) -> Tensor:
+    """The rows `reference @ R_n`, as `(batch, bins, sources, m)`."""
+    return (problem.reference[:, :, None, :, None] * R).sum(3)
+
+
+def _estimates(rows: Tensor, posterior: _Posterior) -> Tensor:
+    return posterior.shares * (rows @ torch.complex(*posterior.solved))
+
+
+def _modelled(
+    prior: nn.Module | None, power: Tensor, problem: _Problem, R: Tensor, posterior: _Posterior
+) -> Tensor:
+    """`prior(power)`. If it asks for the sources, they are in the units of the power."""
+    sources = power
+    if getattr(prior, "needs_sources", False):
+        unit = problem._replace(reference=problem.reference / safe.rms(problem.reference))
+        rows = _heard(unit, hermitian.as_complex(R))
+        levels = safe.inner(rows, unit.reference[:, :, None].expand(rows.shape))
+        sources = _estimates(rows * (levels + epsilon(levels)).rsqrt(), posterior)
+    if prior is None:
+        return local_average(power.transpose(1, 2)).transpose(1, 2)
+    return calls.model_variance(prior, power.transpose(1, 2), sources.transpose(1, 2)).transpose(
+        1, 2
+    )
+
+
+def _change(before: Tensor, after: Tensor) -> Tensor:
+    return ((after - before).abs().sum((1, 2, 3)) / after.sum((1, 2, 3))).detach()
