@@ -18,6 +18,7 @@ from torchsep.core.tensors import epsilon
 from torchsep.linalg.maps import probe
 
 LOADING = 1e-3
+_BLUR = 0.015
 # The sample of bins: its size, and its range, 150 Hz to 4 kHz in frames of 128 ms.
 _SAMPLE, _LOWEST, _HIGHEST = 96, 19, 512
 _TRIES, _TRIED_STEPS, _GUIDED_STEPS, _LOCAL_STEPS = 4, 20, 5, 12
@@ -53,54 +54,60 @@ class Clusters(NamedTuple):
     distances: Tensor
 
 
-def points_of(products: Tensor) -> Points:
-    power = hermitian.trace(products)
-    quiet = _QUIET * power.mean(3, keepdim=True) + epsilon(power)
-    return Points(hermitian.normalised(products, 0.0), power / (power + quiet))
-
-
-def cluster(points: Points, count: int) -> tuple[Tensor, Tensor]:
-    """The classes' shares of the points, and their packed shapes."""
+def cluster(products: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """From the packed `z z^H`: the classes' shares of the points, and their packed shapes."""
+    points, bins = _points(hermitian.leading(products, count + 1)), products.shape[1]
     weights = _likeliest_weights(points, count)
-    clusters = Clusters(weights.expand(-1, points.salience.shape[1], -1, -1), weights.new_ones(()))
+    clusters = Clusters(weights, weights.new_ones(()))
     for _ in range(_GUIDED_STEPS):
-        clusters = _step(points, clusters, weights)[0]
-    for _ in range(_LOCAL_STEPS):
-        clusters = _step(points, clusters, _local_weights(points, clusters.shares))[0]
-    return clusters.shares, _shapes(points, clusters)
+        clusters = _step(points, clusters, weights)
+    for _ in range(min(_LOCAL_STEPS, bins // _BAND)):
+        clusters = _step(points, clusters, _local_weights(points, clusters.shares))
+    return clusters.shares, _shapes(_points(products), clusters, LOADING)
 
 
-def classify(points: Points, shapes: Tensor) -> Tensor:
+def classify(products: Tensor, shapes: Tensor) -> Tensor:
     """The shares of classes whose shapes are known."""
-    likelihoods = _likelihoods(points, shapes)[0]
+    products, shapes = (hermitian.leading(part, shapes.shape[3] + 1) for part in (products, shapes))
+    points = _points(products)
+    likelihoods = _relative(_log_likelihoods(points, hermitian.normalised(shapes, _BLUR))[0])
     shares = _normalised(likelihoods)
     for _ in range(_GUIDED_STEPS):
         shares = _normalised(likelihoods * _local_weights(points, shares))
     return shares
 
 
-def _step(points: Points, clusters: Clusters, weights: Tensor) -> tuple[Clusters, Tensor]:
-    """A step of EM. It also gives each point's likelihood."""
-    shapes = _shapes(points, clusters)
-    likelihoods, distances = _likelihoods(points, shapes)
+def _points(products: Tensor) -> Points:
+    power = hermitian.trace(products)
+    quiet = _QUIET * power.mean(3, keepdim=True) + epsilon(power)
+    return Points(hermitian.normalised(products, 0.0), power / (power + quiet))
+
+
+def _step(points: Points, clusters: Clusters, weights: Tensor) -> Clusters:
+    """A step of EM, in which each bin's classes take the places that suit the weights."""
+    shapes = _shapes(points, clusters, _BLUR)
+    logarithms, distances = _log_likelihoods(points, shapes)
+    likelihoods = _relative(logarithms)
     places = _best_places(likelihoods.detach(), points.salience.detach(), weights.detach())
-    joint = (places @ likelihoods) * weights
-    total = joint.sum(2, keepdim=True)
-    return Clusters(joint / total, places @ distances), total
+    return Clusters(_normalised((places @ likelihoods) * weights), places @ distances)
 
 
-def _shapes(points: Points, clusters: Clusters) -> Tensor:
+def _shapes(points: Points, clusters: Clusters, loading: float) -> Tensor:
     weights = clusters.shares * points.salience / clusters.distances
-    return hermitian.normalised(points.directions @ weights.mT, LOADING)
+    return hermitian.normalised(points.directions @ weights.mT, loading)
 
 
-def _likelihoods(points: Points, shapes: Tensor) -> tuple[Tensor, Tensor]:
-    """`1 / (det(B) distance^m)`, and the distances."""
+def _log_likelihoods(points: Points, shapes: Tensor) -> tuple[Tensor, Tensor]:
+    """`-log det(B) - m log(distance)`, and the distances."""
     inverses, pivots = hermitian.inverse(shapes)
     distances = (inverses.mT @ points.directions).clamp(min=0.5)
     volumes = torch.cat(pivots, 2).log().sum(2)[..., None]
-    logarithms = torch.add(-volumes, distances.log(), alpha=-len(pivots))
-    return logarithms.clamp(-30, 30).exp(), distances
+    return torch.add(-volumes, distances.log(), alpha=-len(pivots)), distances
+
+
+def _relative(logarithms: Tensor) -> Tensor:
+    """Likelihoods, of which each point's largest is 1."""
+    return (logarithms - logarithms.detach().amax(2, keepdim=True)).clamp(min=-30).exp()
 
 
 def _best_places(likelihoods: Tensor, salience: Tensor, weights: Tensor) -> Tensor:
@@ -157,11 +164,13 @@ def _likeliest_weights(points: Points, count: int) -> Tensor:
     noise = probe(points.salience.new_empty(1, _TRIES * count * frames))
     weights = (4 * noise).view(_TRIES, 1, count, frames).softmax(2).repeat(batch, 1, 1, 1)
     clusters = Clusters(weights, weights.new_ones(()))
-    for _ in range(_TRIED_STEPS):
-        clusters, likelihood = _step(tries, clusters, weights)
+    for _ in range(min(_TRIED_STEPS, bins)):
+        clusters = _step(tries, clusters, weights)
         weights = _frame_weights(tries, clusters.shares)
 
-    scores = (likelihood.log() * tries.salience).detach().mean((1, 2, 3)).view(batch, _TRIES)
+    with torch.no_grad():
+        joint = _log_likelihoods(tries, _shapes(tries, clusters, _BLUR))[0] + weights.log()
+        scores = (joint.logsumexp(2, keepdim=True) * tries.salience).view(batch, _TRIES, -1).mean(2)
     # Tries that end alike differ by rounding alone, which must not decide between them.
     best = (scores - 1e-4 * torch.arange(_TRIES, device=scores.device)).argmax(1)
     return weights.unflatten(0, scores.shape).take_along_dim(best.view(-1, 1, 1, 1, 1), 1)[:, 0]

@@ -151,11 +151,10 @@ class FCA(Solver[_Problem, _State]):
 
     def _start(self, problem: _Problem) -> _State:
         products = spatial.outer_products(problem.real, problem.imaginary)
-        points = clustering.points_of(products)
         if problem.known is None:
-            shares, R = clustering.cluster(points, self._count(problem))
+            shares, R = clustering.cluster(products, self._count(problem))
         else:
-            shares, R = clustering.classify(points, problem.known), problem.known
+            shares, R = clustering.classify(products, problem.known), problem.known
         v = (shares + _LEAST_SHARE) * hermitian.trace(products) + _LEAST_VARIANCE
         return _State(v, R, torch.full_like(v[:, 0, 0, 0], torch.inf))
 

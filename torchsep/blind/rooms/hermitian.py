@@ -76,3 +76,8 @@ def as_complex(packed: Tensor) -> Tensor:
 
 def from_complex(matrices: Tensor) -> Tensor:
     return (matrices.real + matrices.imag).flatten(3).mT
+
+
+def leading(packed: Tensor, size: int) -> Tensor:
+    """The first `size` rows and columns, or all if there are fewer."""
+    return _square(packed)[:, :, :size, :size].flatten(2, 3)
