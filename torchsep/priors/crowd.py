@@ -5,23 +5,28 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchsep.core import checks, safe
-from torchsep.priors.local_average import SHARE, neighbourhood
+from torchsep.priors.consistency import consistent
+from torchsep.priors.local_average import neighbourhood
 
 # The bins and frames of a patch, and the dilations in which the patches see each other.
 _BINS, _FRAMES = 4, 2
 _DILATIONS = ((1, 1), (3, 2), (7, 1))
 # With frames of 128 ms, this bin is at 2.5 kHz. The network treats all those above alike.
 _TOP = 320
-_PLANES, _FLOOR = 8, 1e-4
+_PLANES, _FLOOR = 10, 1e-4
+# The neighbours' first share of a variance; and the share of a power that no estimate corrects.
+_FIRST_SHARE, _UNCERTAIN = 0.3, 0.3
 
 
 class CrowdNet(nn.Module):
     """A small network that estimates talkers' variances from their posterior power, for `FCA`.
 
-    As in `LocalAverage`, with which it starts, a variance is a blend of a point's power and its
-    neighbours'. The network sets the two weights. It reads the points nearby one by one, and about
-    700 Hz and half a second around them in patches, where it also sees the other sources. It takes
-    any number of sources and bins, and treats the sources alike.
+    The power is first corrected by what the estimates gain or lose on their way to sound and back.
+    Then, as in `LocalAverage`, a variance is a blend of a point's power and its neighbours'. The
+    network sets the two weights. It reads the points nearby one by one, and about 700 Hz and half a
+    second around them in patches, where it also sees the other sources. It takes any number of
+    sources and bins, and treats the sources alike. It expects `torch.stft` with Hann windows of
+    128 ms that overlap by three quarters.
 
     Args:
         width: The number of hidden channels for each point. A patch gets four times that.
@@ -52,15 +57,17 @@ class CrowdNet(nn.Module):
                 f"{tuple(power.shape)}; give it to FCA"
             )
         batch, count, bins, frames = power.shape
+        power, evidence = _corrected(power, sources)
         around = neighbourhood(power)
-        planes = _planes(power, around, safe.squared(sources)).flatten(0, 1)
+        planes = torch.stack(torch.broadcast_tensors(*evidence, *_planes(power, around)), 4)
+        planes = planes.flatten(0, 1)
         planes = functional.pad(planes, (0, 0, 0, -frames % _FRAMES, 0, -bins % _BINS))
         # Channels come last in memory, where a CPU convolves fastest.
         points = self.first(planes.permute(0, 3, 1, 2))
         hidden = (points + self._from_patches(points.relu(), count)).relu_()
         logarithms = self.last(hidden)[:, :, :bins, :frames].unflatten(0, (batch, count))
         own, near = logarithms.contiguous().clamp(-8, 4).exp().unbind(2)
-        return (1 - SHARE) * own * power + SHARE * near * around
+        return (1 - _FIRST_SHARE) * own * power + _FIRST_SHARE * near * around
 
     def _from_patches(self, points: Tensor, count: int) -> Tensor:
         patches = self.gather(points)
@@ -78,22 +85,33 @@ class CrowdNet(nn.Module):
         return f"width={self.width}"
 
 
-def _planes(power: Tensor, around: Tensor, estimated: Tensor) -> Tensor:
-    """What the network reads, without units, along a last dimension."""
+def _corrected(power: Tensor, sources: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """The power after the estimates were made consistent, and what the network reads of them."""
+    sources = sources / safe.rms(sources, (1, 2, 3))
+    nearest = consistent(sources)
+    before, after = safe.squared(sources), safe.squared(nearest)
+    unit = power.mean(3, keepdim=True) / (before.mean(3, keepdim=True) + _FLOOR**3)
+    scale = unit / (power + _FLOOR**2)
+    before, after, moved = before * scale, after * scale, safe.squared(nearest - sources) * scale
+    gain = (after + _UNCERTAIN) / (before + _UNCERTAIN)
+    evidence = (0.7 * (after + 0.01).log() + 0.4, 2 * gain.log(), 0.7 * (moved + 0.01).log() + 1.5)
+    return power * gain, evidence
+
+
+def _planes(power: Tensor, around: Tensor) -> tuple[Tensor, ...]:
+    """What the network reads of the power, without units."""
     level = power.mean((1, 3), keepdim=True) + _FLOOR**2
-    power, around, estimated = (part / level + _FLOOR for part in (power, around, estimated))
+    power, around = power / level + _FLOOR, around / level + _FLOOR
     total = power.sum(1, keepdim=True)
     height = torch.arange(power.shape[2], dtype=power.dtype, device=power.device)[:, None] / _TOP
     frame = power[:, :, :_TOP].sqrt().mean(2, keepdim=True)
     share = power / total
-    planes = (
+    return (
         3 * share - 1,
         0.5 * share.log() + 1,
         0.4 * total.log() + 0.4,
-        0.7 * (estimated / power).log() + 0.7,
         (power / around).log(),
         4 * frame / frame.sum(1, keepdim=True) - 1.3,
         0.8 * frame.log() + 0.7,
         3 * height.clamp(1e-3, 1).sqrt() - 2,
     )
-    return torch.stack(torch.broadcast_tensors(*planes), 4)

@@ -167,10 +167,12 @@ class FCA(Solver[_Problem, _State]):
         p = v.addcmul(gains, R.mT @ surprise, value=1 / hermitian.order(R))
         p = p.clamp(min=_LEAST_VARIANCE)
         power = v * (p / v) ** layer["step"]
+        wanted = getattr(layer.prior, "needs_sources", False)
+        sources = _estimates(problem, R, posterior) if wanted else power
         if problem.known is None:
             R = _mean_moments(R, v, p, gains, surprise, layer["floor"])
             power, R = power * hermitian.trace(R).mT, hermitian.normalised(R, clustering.LOADING)
-        v = _modelled(layer.prior, power, problem, state.covariances, posterior) + _LEAST_VARIANCE
+        v = _modelled(layer.prior, power, sources)
         return _State(v, R, _change(state.variances, v))
 
     def _status_at_start(self, problem: _Problem, state: _State) -> Tensor | None:
@@ -186,8 +188,8 @@ class FCA(Solver[_Problem, _State]):
         return self._verdict(state.error, 0.015, 0.015, floor=16 * epsilon(state.error))
 
     def _finish(self, problem: _Problem, state: _State) -> tuple[Tensor, ...]:
-        R, posterior = hermitian.as_complex(state.covariances), _posterior(problem, *state[:2])
-        sources = _estimates(_heard(problem, R), posterior)
+        sources = _estimates(problem, state.covariances, _posterior(problem, *state[:2]))
+        R = hermitian.as_complex(state.covariances)
         if problem.known is None:
             seen = sources.detach() / safe.rms(problem.reference.detach(), (1, 2))[..., None]
             order = safe.squared(seen).sum((1, 3)).argsort(dim=1, descending=True, stable=True)
@@ -244,30 +246,17 @@ def _mean_moments(
     return (R * prior + hermitian.sandwich(R, surprise @ (gains * weights).mT)) / whole
 
 
-def _heard(problem: _Problem, R: Tensor) -> Tensor:
-    """The rows `reference @ R_n`, as `(batch, bins, sources, m)`."""
-    return (problem.reference[:, :, None, :, None] * R).sum(3)
-
-
-def _estimates(rows: Tensor, posterior: _Posterior) -> Tensor:
+def _estimates(problem: _Problem, R: Tensor, posterior: _Posterior) -> Tensor:
+    """`reference @ v_n R_n u`, as `(batch, bins, sources, frames)`."""
+    rows = (problem.reference[:, :, None, :, None] * hermitian.as_complex(R)).sum(3)
     return posterior.shares * (rows @ torch.complex(*posterior.solved))
 
 
-def _modelled(
-    prior: nn.Module | None, power: Tensor, problem: _Problem, R: Tensor, posterior: _Posterior
-) -> Tensor:
-    """`prior(power)`. If it asks for the sources, they are in the units of the power."""
-    sources = power
-    if getattr(prior, "needs_sources", False):
-        unit = problem._replace(reference=problem.reference / safe.rms(problem.reference))
-        rows = _heard(unit, hermitian.as_complex(R))
-        levels = safe.inner(rows, unit.reference[:, :, None].expand(rows.shape))
-        sources = _estimates(rows * (levels + epsilon(levels)).rsqrt(), posterior)
-    if prior is None:
-        return local_average(power.transpose(1, 2)).transpose(1, 2)
-    return calls.model_variance(prior, power.transpose(1, 2), sources.transpose(1, 2)).transpose(
-        1, 2
-    )
+def _modelled(prior: nn.Module | None, power: Tensor, sources: Tensor) -> Tensor:
+    """`prior(power)`, which takes the sources before the bins."""
+    power, sources = power.transpose(1, 2), sources.transpose(1, 2)
+    variance = local_average(power) if prior is None else calls.model_variance(prior, power, sources)
+    return variance.transpose(1, 2) + _LEAST_VARIANCE
 
 
 def _change(before: Tensor, after: Tensor) -> Tensor:
