@@ -23,6 +23,7 @@ NAMES = [
     "ica_papers",
     "rooms",
     "failures",
+    "crowds",
     "least_squares",
     "pose_graphs",
     "models",

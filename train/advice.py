@@ -10,6 +10,11 @@ ADVICE = {
         "use it for more talkers than microphones, or for a panned mixture. Classical `IVA` is "
         "quicker; `docs/benchmarks.md` has both times."
     ),
+    "speech-crowd": (
+        "Use it for talkers who keep their places in a room and outnumber the microphones. With a "
+        "microphone for each, `speech-room` is quicker and its filters distort nothing. For a "
+        "panned mixture use `speech-panned`, and for other sound than speech classical `FCA`."
+    ),
     "image-general": (
         "Use it for photographs and scans, through any known linear operator. It cannot use more "
         "than its eight steps, so where the data nearly determine a very clean image, try "

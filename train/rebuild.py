@@ -16,6 +16,7 @@ from train import (
     cards,
     general,
     image_general,
+    speech_crowd,
     speech_panned,
     speech_room,
     unmix_spectra,
@@ -28,7 +29,14 @@ CHECKPOINTS = Path(__file__).parents[1] / "checkpoints"
 CARDS = dict.fromkeys(cards.OUTSIDE, cards.card) | dict.fromkeys(general.PROBLEMS, general.card)
 CARDS |= {
     module.NAME: module.card
-    for module in (image_general, speech_panned, speech_room, unmix_spectra, vamp_clustered)
+    for module in (
+        image_general,
+        speech_crowd,
+        speech_panned,
+        speech_room,
+        unmix_spectra,
+        vamp_clustered,
+    )
 }
 
 

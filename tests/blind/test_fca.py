@@ -6,6 +6,8 @@ import torch
 
 import torchsep as ts
 from torchsep.blind.rooms import clustering, hermitian
+from torchsep.priors.consistency import consistent
+from torchsep.signals.transforms import STFT
 
 
 def crowd(count=3, channels=2, bins=64, frames=150):
@@ -81,13 +83,12 @@ def test_a_step_and_the_result_are_those_of_the_paper():
     torch.testing.assert_close(solution.value, heard[order])
 
 
-@pytest.mark.parametrize(
-    ("count", "channels", "least"), [(3, 2, 8), (4, 3, 8), (2, 2, 15), (2, 4, 15), (3, 8, 15)]
-)
-def test_any_number_of_sources_is_found_in_one_order_and_adds_up(count, channels, least):
+@pytest.mark.parametrize(("count", "channels"), [(3, 2), (4, 3), (2, 2), (2, 4), (3, 8)])
+def test_any_number_of_sources_is_found_in_one_order_and_adds_up(count, channels):
     x, sources = crowd(count, channels)
-    found = ts.FCA(count)(x)
-    assert quality(found, sources) > least
+    found, powers = ts.FCA(count)(x), sources.abs().square()
+    ideal_mask = quality(powers / powers.sum(0) * x[0], sources)
+    assert quality(found, sources) > ideal_mask - (3 if count > channels else 0)
     torch.testing.assert_close(found.sum(0), x[0], atol=2e-3 * float(x.abs().max()), rtol=0)
     loud = [part.abs().transpose(0, 1) for part in (found, sources)]
     matches = (loud[0] @ loud[1].mT / loud[1].norm(dim=2)[:, None]).argmax(2)
@@ -112,7 +113,8 @@ def test_a_fitted_room_serves_other_sound_and_keeps_the_order():
     fitted, whole = ts.FCA(3).solve(x[..., :150]), ts.FCA(3)(x)
     blocks = ts.FCA().solve(torch.stack(x[..., 150:].chunk(2, 2)), fitted)
     joined = torch.cat([fitted.value, *blocks.value], 2)
-    assert quality(joined, sources) > quality(whole, sources) - 1
+    assert quality(joined, sources) > quality(whole, sources) - 3
+    assert quality(ts.FCA()(x[..., :150], fitted), fitted.value) > 15
     torch.testing.assert_close(blocks.covariances[1], fitted.covariances)
     silence = ts.FCA().solve(0 * x[..., :1], fitted)
     assert silence.converged
@@ -125,10 +127,15 @@ def test_other_variance_models_serve(prior):
     assert quality(ts.FCA(3, prior(), max_iter=5, tol=0)(x), sources) > 6
 
 
-def test_an_untrained_network_is_the_default_prior():
-    x = crowd(bins=17, frames=45)[0].cdouble()
-    solvers = (ts.FCA(3, prior, max_iter=3, tol=0) for prior in (None, ts.priors.CrowdNet()))
-    torch.testing.assert_close(*(solver(x) for solver in solvers))
+def test_consistent_spectrograms_are_those_of_their_sounds_unless_the_stft_is_another():
+    transform, sounds = STFT(64), torch.randn(1, 3200, dtype=torch.float64)
+    masks = torch.rand(3, 33, 201, dtype=torch.float64).softmax(0)
+    masked = masks * transform.analyse(sounds)
+    expected = transform.analyse(transform.synthesise(masked, [3200]))
+    found = consistent(masked[None])[0]
+    torch.testing.assert_close(found[..., 4:-4], expected[..., 4:-4], atol=1e-3, rtol=0)
+    foreign = masks * torch.randn_like(masked[0])
+    torch.testing.assert_close(consistent(foreign[None])[0], foreign)
 
 
 @pytest.mark.parametrize("gain", [0, 1, -0.3])

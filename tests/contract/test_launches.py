@@ -57,6 +57,8 @@ SIZED = {
     "NonNegativeICA": (ts.NonNegativeICA, lambda time: (empty(8, time),), 1000, 1_000_000),
     "IVA": (ts.IVA, spectrogram, 50, 1000),
     "speech-room": ("speech-room", spectrogram, 50, 1000),
+    "FCA": (lambda: ts.FCA(5), spectrogram, 50, 1000),
+    "speech-crowd": ("speech-crowd", spectrogram, 50, 1000),
     "speech-panned": ("speech-panned", panned, 50, 4000),
     "PlugAndPlay": (ts.PlugAndPlay, image, 128, 1024),
     "image-general": ("image-general", image, 128, 1024),

@@ -37,4 +37,6 @@ def _round_trip(spectra: Tensor) -> Tensor:
 def _overlap_add(frames: Tensor) -> Tensor:
     """Sound with a row for each hop."""
     parts = enumerate(frames.chunk(_OVERLAP, -1))
-    return torch.stack([functional.pad(p, (0, 0, hop, _OVERLAP - 1 - hop)) for hop, p in parts]).sum(0)
+    return torch.stack(
+        [functional.pad(p, (0, 0, hop, _OVERLAP - 1 - hop)) for hop, p in parts]
+    ).sum(0)

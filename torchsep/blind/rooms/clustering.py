@@ -3,7 +3,8 @@
 Each bin has a mixture of complex angular Gaussians (Ito, Araki and Nakatani, 2016). The bins share
 each frame's class weights, and at every step a bin's classes are reordered to agree with those. So
 a class is the same source in all bins. A sample of the bins is clustered first, from several
-starts, and the likeliest result guides all the others.
+starts, and the likeliest result guides all the others. Only the strongest components are used, one
+more than there are classes: the others would be overfitted.
 """
 
 import math
@@ -17,18 +18,20 @@ from torchsep.blind.rooms import hermitian
 from torchsep.core.tensors import epsilon
 from torchsep.linalg.maps import probe
 
-LOADING = 1e-3
-_BLUR = 0.015
+# The share of a shape that is spread over all directions: in the result, and on the way to it.
+LOADING, _BLUR = 1e-3, 0.015
 # The sample of bins: its size, and its range, 150 Hz to 4 kHz in frames of 128 ms.
 _SAMPLE, _LOWEST, _HIGHEST = 96, 19, 512
-_TRIES, _TRIED_STEPS, _GUIDED_STEPS, _LOCAL_STEPS = 4, 20, 5, 12
+# Above this bin the sample holds equally many of every octave.
+_CORNER = 128
+_TRIES, _TRIED_STEPS, _GUIDED_STEPS, _LOCAL_STEPS = 4, 30, 5, 12
+# EM moves the frames' weights slowly, so their logarithms go this much of a step further.
+_OVERSHOOT = 0.7
 # A point with this share of its bin's mean power counts half.
 _QUIET = 0.003
-_BAND = 8
-_NEAR = 5
-_LOCAL = 0.5
+# The bins of a band, and the bands that count as near.
+_BAND, _NEAR = 8, 5
 _LEAST_WEIGHT = 1e-3
-_CORNER = 128
 
 
 class Points(NamedTuple):
@@ -134,19 +137,14 @@ def _frame_weights(points: Points, shares: Tensor) -> Tensor:
 
 
 def _local_weights(points: Points, shares: Tensor) -> Tensor:
-    """Half from the whole frame, and half from the 300 Hz around each bin."""
+    """Half from the whole frame, where high bins count less, and half from the 300 Hz around."""
     bins, count = shares.shape[1:3]
-    heard = (shares * points.salience).flatten(2)
-    bands = functional.avg_pool2d(heard, (_BAND, 1), ceil_mode=True)
-    near = functional.avg_pool2d(bands, (_NEAR, 1), 1, (_NEAR // 2, 0)).unflatten(2, (count, -1))
-    rank = torch.arange(bands.shape[1], dtype=bands.dtype, device=bands.device)[:, None]
-    whole = (
-        (bands / (1 + (rank * _BAND / 256) ** 2)).mean(1, keepdim=True).unflatten(2, (count, -1))
-    )
-    weights = (
-        torch.lerp(_normalised(whole + 1e-6), _normalised(near + 1e-6), _LOCAL) + _LEAST_WEIGHT
-    )
-    return weights.repeat_interleave(_BAND, 1)[:, :bins]
+    bands = functional.avg_pool2d((shares * points.salience).flatten(2), (_BAND, 1), ceil_mode=True)
+    near = functional.avg_pool2d(bands, (_NEAR, 1), 1, (_NEAR // 2, 0))
+    heights = torch.arange(0, bins, _BAND, dtype=bands.dtype, device=bands.device) / (2 * _CORNER)
+    whole = (bands / (1 + heights[:, None].square())).mean(1, keepdim=True)
+    near, whole = (_normalised(part.unflatten(2, (count, -1)) + 1e-6) for part in (near, whole))
+    return ((near + whole) / 2 + _LEAST_WEIGHT).repeat_interleave(_BAND, 1)[:, :bins]
 
 
 def _likeliest_weights(points: Points, count: int) -> Tensor:
@@ -164,9 +162,11 @@ def _likeliest_weights(points: Points, count: int) -> Tensor:
     noise = probe(points.salience.new_empty(1, _TRIES * count * frames))
     weights = (4 * noise).view(_TRIES, 1, count, frames).softmax(2).repeat(batch, 1, 1, 1)
     clusters = Clusters(weights, weights.new_ones(()))
+    # A few bins come to agree in a few steps.
     for _ in range(min(_TRIED_STEPS, bins)):
         clusters = _step(tries, clusters, weights)
-        weights = _frame_weights(tries, clusters.shares)
+        found = _frame_weights(tries, clusters.shares)
+        weights = _normalised(found * (found / weights) ** _OVERSHOOT)
 
     with torch.no_grad():
         joint = _log_likelihoods(tries, _shapes(tries, clusters, _BLUR))[0] + weights.log()

@@ -255,7 +255,9 @@ def _estimates(problem: _Problem, R: Tensor, posterior: _Posterior) -> Tensor:
 def _modelled(prior: nn.Module | None, power: Tensor, sources: Tensor) -> Tensor:
     """`prior(power)`, which takes the sources before the bins."""
     power, sources = power.transpose(1, 2), sources.transpose(1, 2)
-    variance = local_average(power) if prior is None else calls.model_variance(prior, power, sources)
+    variance = (
+        local_average(power) if prior is None else calls.model_variance(prior, power, sources)
+    )
     return variance.transpose(1, 2) + _LEAST_VARIANCE
 
 

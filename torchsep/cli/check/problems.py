@@ -139,11 +139,20 @@ def _voices(count: int, seconds: int, frame: int) -> Tensor:
     return STFT(frame).analyse(sound * (wandering(6) - 0.3).clamp(min=0.01))[None]
 
 
-def room() -> Problem:
-    sources = _voices(2, 3, 512)
-    delays = torch.tensor([[0.0, 0.0], [0.8, -0.7]])[..., None] * torch.linspace(0, math.pi, 257)
+def _delayed(*lags: float) -> Problem:
+    """Voices that reach the second of two microphones so many samples early."""
+    sources = _voices(len(lags), 3, 512)
+    delays = torch.tensor([[0.0] * len(lags), lags])[..., None] * torch.linspace(0, math.pi, 257)
     x = torch.einsum("nmf,bmft->bnft", (1j * delays.double()).exp(), sources)
     return Problem((_noisy(x, 0.003),), sources, quality=_unordered)
+
+
+def room() -> Problem:
+    return _delayed(0.8, -0.7)
+
+
+def crowd() -> Problem:
+    return _delayed(0.8, 0.0, -0.7)
 
 
 def panned() -> Problem:

@@ -9,6 +9,7 @@ from torchsep.blind.factors.nmf import NMF
 from torchsep.blind.factors.robust_pca import RobustPCA
 from torchsep.blind.ica.nonnegative import NonNegativeICA
 from torchsep.blind.ica.relative_newton import RelativeNewtonICA
+from torchsep.blind.rooms.fca import FCA
 from torchsep.blind.rooms.iva import IVA
 from torchsep.cli.check import problems
 from torchsep.core.solver import Solver
@@ -62,6 +63,7 @@ SOLVERS = (
     Subject(RelativeNewtonICA, problems.peaked, 40),
     Subject(NonNegativeICA, problems.positive, 20),
     Subject(IVA, problems.room, 15),
+    Subject(FCA, problems.room, 12),
     Subject(PlugAndPlay, problems.blurred, 25),
     Subject(GradientDescent, problems.curves, 50),
     Subject(Newton, problems.curves, 50),
@@ -82,6 +84,7 @@ NETWORKS = (
     Subject("relative-newton-spiky", problems.peaked, 40),
     Subject("nonnegative-ica", problems.uniform, 15),
     Subject("speech-room", problems.room, 12),
+    Subject("speech-crowd", problems.crowd, 8),
     Subject("speech-panned", problems.panned, 10),
     Subject("image-general", problems.blurred, 25),
     Subject("lm-peaks", problems.curves, 40),
