@@ -80,6 +80,12 @@ def classify(products: Tensor, shapes: Tensor) -> Tensor:
     return shares
 
 
+def bin_weights(like: Tensor) -> Tensor:
+    """For the bins along dimension 1. At high rates most are empty, and they must not decide."""
+    heights = torch.arange(like.shape[1], dtype=like.dtype, device=like.device) / _HIGHEST
+    return 1 / (1 + 4 * heights**2 + heights**8)
+
+
 def _points(products: Tensor) -> Points:
     power = hermitian.trace(products)
     quiet = _QUIET * power.mean(3, keepdim=True) + epsilon(power)
@@ -141,8 +147,7 @@ def _local_weights(points: Points, shares: Tensor) -> Tensor:
     bins, count = shares.shape[1:3]
     bands = functional.avg_pool2d((shares * points.salience).flatten(2), (_BAND, 1), ceil_mode=True)
     near = functional.avg_pool2d(bands, (_NEAR, 1), 1, (_NEAR // 2, 0))
-    heights = torch.arange(0, bins, _BAND, dtype=bands.dtype, device=bands.device) / (2 * _CORNER)
-    whole = (bands / (1 + heights[:, None].square())).mean(1, keepdim=True)
+    whole = (bands * bin_weights(shares)[::_BAND, None]).mean(1, keepdim=True)
     near, whole = (_normalised(part.unflatten(2, (count, -1)) + 1e-6) for part in (near, whole))
     return ((near + whole) / 2 + _LEAST_WEIGHT).repeat_interleave(_BAND, 1)[:, :bins]
 

@@ -262,4 +262,6 @@ def _modelled(prior: nn.Module | None, power: Tensor, sources: Tensor) -> Tensor
 
 
 def _change(before: Tensor, after: Tensor) -> Tensor:
-    return ((after - before).abs().sum((1, 2, 3)) / after.sum((1, 2, 3))).detach()
+    weights = clustering.bin_weights(after)
+    moved, whole = (part.detach().sum((2, 3)) * weights for part in ((after - before).abs(), after))
+    return moved.sum(1) / whole.sum(1)
