@@ -28,6 +28,6 @@ data:
     evaluation_batches: 8
 trainer:
   accelerator: auto
-  max_epochs: 8
+  max_epochs: 4
   gradient_clip_val: 1.0
   default_root_dir: runs/speech-crowd

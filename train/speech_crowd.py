@@ -16,12 +16,12 @@ NAME = "speech-crowd"
 
 def card(name, net):
     rooms, layers = list(crowds(data_folder())), net.max_iter
-    score, tuning = Scorer(name), batches(name, "val", 4)
+    score, tuning = Scorer(name), batches(name, "val", 3)
     solvers = {
         "Trained network": net,
         "Classical `FCA`": ts.FCA(),
         f"Tuned `FCA`, {layers} steps": baseline.tune(
-            ts.FCA(3).unroll(layers), lambda candidate: score(candidate, tuning), evaluations=24
+            ts.FCA(3).unroll(layers), lambda candidate: score(candidate, tuning), evaluations=16
         ),
         "Untrained network": untrained(name),
     }
@@ -37,14 +37,14 @@ def card(name, net):
         f"On {len(rooms)} recordings of 8 s, of three other speakers by two microphones, in a "
         "measured room and in simulated ones, none of a kind that it trained in. Figures are the "
         "gain in SDR over the first microphone, in dB; higher is better. The tuned solver has a "
-        "geometric schedule for every knob, which a search of about 24 trials found on the "
+        "geometric schedule for every knob, which a search of about 16 trials found on the "
         "validation rooms.",
         markdown.table(
             ["Solver", "Mean", "Worst"],
             [[label, float(gain.mean()), float(gain.min())] for label, gain in results.items()],
         ),
         "## Other problems",
-        "Means of three recordings each.",
+        "Means of two recordings each.",
         markdown.table(["Change", "Network", "Classical `FCA`"], others),
     )
 
@@ -56,17 +56,17 @@ def _other_problems(rooms):
         return voices(folder / "speech/test", count, LENGTH, random)
 
     def in_rooms(count, microphones, rt60):
-        return [simulated(talkers(count), rt60, random, microphones) for _ in range(3)]
+        return [simulated(talkers(count), rt60, random, microphones) for _ in range(2)]
 
     # Each talks for 40% of the time.
     turns = (torch.linspace(0, 1, LENGTH) - torch.tensor([[0.2], [0.5], [0.8]])).abs() < 0.2
-    some = [rooms[0], rooms[2], rooms[7]]
+    some = [rooms[0], rooms[7]]
     changes = {
         "Four talkers, two microphones": in_rooms(4, 2, 0.2),
         "Four talkers, three microphones": in_rooms(4, 3, 0.2),
         "Two talkers, two microphones": in_rooms(2, 2, 0.3),
         "RT60 0.6 s": in_rooms(3, 2, 0.6),
-        "Talkers who take turns": [measured(folder, turns * talkers(3), a) for a in AZIMUTHS[:3]],
+        "Talkers who take turns": [measured(folder, turns * talkers(3), a) for a in AZIMUTHS[:2]],
         "White noise at 20 dB": [with_noise(room, random, 0.1) for room in some],
         "4 s of sound": [
             r._replace(x=r.x[:, : LENGTH // 2], sources=r.sources[:, : LENGTH // 2]) for r in some

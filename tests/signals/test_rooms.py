@@ -94,7 +94,7 @@ def test_many_sources_in_two_channels_probably_fail(data_dir, room):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"rate": 16_000, "n_sources": 3}, "2 microphones can separate at most 2"),
+        ({"solver": ts.IVA(), "n_sources": 3}, "at most 2 .* FCA or speech-crowd"),
         ({"room": True, "mixing": torch.eye(2)}, "takes no mixing"),
         ({"room": False, "solver": ts.IVA()}, "no room=False"),
         ({"room": True, "solver": ts.IRLS()}, "needs IVA"),
@@ -120,7 +120,7 @@ def test_the_command_finds_a_real_room_and_says_so(torchsep, data_dir):
     )
     found = np.stack([soundfile.read(f"out/source_{number}.wav")[0] for number in (1, 2)])
     assert room_problems.sdr_gain(room, found) > 10
-    torchsep("separate room.wav --out three --sources 3", error="--no-room")
+    torchsep("separate room.wav --out three --sources 3 --method iva", error="speech-crowd")
     with warnings.catch_warnings(action="ignore"):
         assert "instantaneous" in torchsep("separate room.wav --out out --force --no-room")
     assert not json.loads(Path("out/report.json").read_text())["room"]

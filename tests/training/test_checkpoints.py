@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 
 import torchsep as ts
-from benchmarks import image_problems, room_problems
+from benchmarks import crowds, image_problems, room_problems
 from tests.contract.cases import pretrained
 from train import general, grid, speech_panned, speech_room, unmix_spectra, vamp_clustered
 from train.rebuild import CARDS, CHECKPOINTS
@@ -97,6 +97,16 @@ def test_speech_room_matches_its_card_and_beats_classical_iva(data_dir):
     assert learned.mean() == pytest.approx(figures("speech-room", "Trained network")[0], abs=0.3)
     assert learned.mean() > plain.mean() + 1
     assert min(plain.min(), learned.min()) > 3
+
+
+@pytest.mark.slow
+def test_speech_crowd_matches_its_card_and_beats_classical_fca(data_dir):
+    rooms = list(crowds.crowds(data_dir))
+    net = ts.pretrained("speech-crowd")
+    learned, plain = (speech_room.gains(solver, rooms) for solver in (net, ts.FCA()))
+    assert learned.mean() == pytest.approx(figures("speech-crowd", "Trained network")[0], abs=0.3)
+    assert plain.mean() > 11.5
+    assert learned.mean() > plain.mean() + 1
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsep.blind.factors.archetypes import ArchetypalAnalysis
+from torchsep.blind.rooms.fca import FCASolution
 from torchsep.blind.rooms.iva import apply_filters
 from torchsep.linalg.dense import times
 from torchsep.linalg.pseudo_inverse import pseudo_inverse
@@ -24,6 +25,8 @@ from torchsep.sparse.nnls import NNLS
 _BLOCK_VALUES = 2**20
 # What a prior is shown on each side of a block, in the transform's margins, or else in samples.
 _CONTEXT_MARGINS, _CONTEXT_SAMPLES = 24, 256
+# The same for FCA, whose variances depend on about a second around them.
+_CROWD_MARGINS = 8
 
 
 def apply(x: Recording, plan: Plan, mixture: Mixture, tally: Tally) -> Iterator[Tensor]:
@@ -35,6 +38,10 @@ def apply(x: Recording, plan: Plan, mixture: Mixture, tally: Tally) -> Iterator[
         separate = partial(_unmix, mixture)
     elif mixture.filters is not None:
         separate, margin = partial(_filter, plan, mixture.filters), plan.transform.margin
+    elif mixture.fitted is not None:
+        separate = partial(_divide, plan, mixture.fitted, tally)
+        margin = _CROWD_MARGINS * plan.transform.margin
+        fade = margin // 4
     else:
         assert mixture.mixing is not None
         if isinstance(plan.solver, ArchetypalAnalysis):
@@ -83,6 +90,13 @@ def _unmix(mixture: Mixture, x: Tensor) -> Tensor:
 
 def _filter(plan: Plan, filters: Tensor, x: Tensor) -> Tensor:
     return plan.transform.synthesise(apply_filters(filters, plan.transform.analyse(x)), x.shape[1:])
+
+
+def _divide(plan: Plan, fitted: FCASolution, tally: Tally, x: Tensor) -> Tensor:
+    assert plan.solver is not None
+    solution = plan.solver.solve(plan.transform.analyse(x), fitted)
+    tally.add(solution)
+    return plan.transform.synthesise(solution.value, x.shape[1:])
 
 
 def _recover(plan: Plan, cached: Operator, mixing: Tensor, tally: Tally, x: Tensor) -> Tensor:

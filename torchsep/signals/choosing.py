@@ -12,6 +12,7 @@ from torchsep.blind.factors.archetypes import ArchetypalAnalysis
 from torchsep.blind.ica.base import ICASolver
 from torchsep.blind.ica.nonnegative import NonNegativeICA
 from torchsep.blind.ica.relative_newton import RelativeNewtonICA
+from torchsep.blind.rooms.fca import FCA
 from torchsep.blind.rooms.iva import IVA
 from torchsep.core import checks
 from torchsep.core.solver import Solver, prior_of
@@ -24,10 +25,13 @@ from torchsep.sparse.sunsal import SUnSAL
 from torchsep.sparse.vamp import VAMP
 
 _FRAME_SECONDS = 0.064
-_ROOM_FRAME_SECONDS, _LEAST_ROOM_FRAMES = 0.256, 12
+_LEAST_ROOM_FRAMES = 12
 _USUAL_RATE, _LEAST_RATE = 16_000, 2000
-_PANNED_NETWORK, _ROOM_NETWORK = "speech-panned", "speech-room"
-_BLIND = (ICASolver, IVA, ArchetypalAnalysis)
+_PANNED_NETWORK = "speech-panned"
+# For each solver of rooms, its network and the seconds of its frames.
+_ROOMS = {IVA: ("speech-room", 0.256), FCA: ("speech-crowd", 0.128)}
+FOR_ROOMS = (IVA, FCA)
+_BLIND = (ICASolver, *FOR_ROOMS, ArchetypalAnalysis)
 # They take the data as spectra, and give abundances.
 SPECTRAL = (ArchetypalAnalysis, NNLS, SUnSAL)
 
@@ -69,12 +73,12 @@ class Plan(NamedTuple):
 
     @property
     def room(self) -> bool:
-        return isinstance(self.solver, IVA)
+        return isinstance(self.solver, FOR_ROOMS)
 
 
 def may_be_room(shape: Sequence[int], request: Request) -> bool:
     """Whether it is worth listening for delays."""
-    undecided = request.room is None and not isinstance(request.solver, (IVA, *SPECTRAL))
+    undecided = request.room is None and not isinstance(request.solver, (*FOR_ROOMS, *SPECTRAL))
     sound = len(shape) == 2 and shape[0] > 1 and request.transform in ("auto", "stft")
     return undecided and sound and request.mixing is None
 
@@ -82,7 +86,7 @@ def may_be_room(shape: Sequence[int], request: Request) -> bool:
 def choose(shape: Sequence[int], request: Request, delays: bool = False) -> Plan:
     """The plan for signals of that shape, with channels first, which differ by `delays` or not."""
     decided = delays and request.rate is not None and request.solver is None
-    if request.room or decided or isinstance(request.solver, IVA):
+    if request.room or decided or isinstance(request.solver, FOR_ROOMS):
         return _for_room(shape, request)
     channels, mixing, network = shape[0], request.mixing, ""
     count = (request.n_sources or channels) if mixing is None else mixing.shape[1]
@@ -104,29 +108,31 @@ def choose(shape: Sequence[int], request: Request, delays: bool = False) -> Plan
 
 
 def _for_room(shape: Sequence[int], request: Request) -> Plan:
-    solver, count, network = request.solver, request.n_sources or shape[0], ""
+    solver, network = request.solver, ""
     if request.room is False or request.mixing is not None:
-        raise ValueError("a room is separated blind, by IVA: it takes no mixing and no room=False")
-    if not isinstance(solver, IVA | None):
-        raise TypeError(f"a room needs IVA as its solver, not {type(solver).__name__}")
+        raise ValueError("a room is separated blind: it takes no mixing and no room=False")
+    if not isinstance(solver, IVA | FCA | None):
+        raise TypeError(f"a room needs IVA or FCA as its solver, not {type(solver).__name__}")
     if len(shape) != 2 or request.transform not in ("auto", "stft"):
         raise ValueError('a room needs sound, (channels, time), and the transform "stft"')
-    if count > shape[0]:
+    count = request.n_sources or (solver and solver.n_components) or shape[0]
+    if count > shape[0] and isinstance(solver, IVA):
         raise ValueError(
-            f"the mixture is from a room, where {shape[0]} microphones can separate at most "
-            f"{shape[0]} sources, not {count}: each needs a filter that cancels all the others. "
-            "If the sources are only panned, say so with room=False or --no-room"
+            f"with IVA, {shape[0]} microphones can separate at most {shape[0]} sources, not "
+            f"{count}: each needs a filter that cancels all the others. Give no solver, or FCA or "
+            "speech-crowd, which separate more"
         )
+    kind = FCA if count > shape[0] or isinstance(solver, FCA) else IVA
+    name, seconds = _ROOMS[kind]
     if solver is None and request.networks and not request.frame:
-        network = _ROOM_NETWORK
-        solver = request.networks(network)
+        network, solver = name, request.networks(name)
     if request.frame is None:
         # A short recording must still have enough frames to estimate a filter from.
         rate = request.rate or _USUAL_RATE
-        frame = exact_frame(min(_ROOM_FRAME_SECONDS, shape[1] / rate / _LEAST_ROOM_FRAMES), rate)
+        frame = exact_frame(min(seconds, shape[1] / rate / _LEAST_ROOM_FRAMES), rate)
     else:
         frame = checks.integer("frame", request.frame, least=4)
-    return Plan(STFT(frame), _with_components(solver or IVA(), request), count, network)
+    return Plan(STFT(frame), _with_components(solver or kind(), request), count, network)
 
 
 def _with_components(solver: Solver | None, request: Request) -> Solver | None:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsep.blind.factors.archetypes import ArchetypalAnalysis
 from torchsep.blind.ica.base import ICASolver
 from torchsep.blind.mixing import find_directions
+from torchsep.blind.rooms.fca import FCA, FCASolution
 from torchsep.blind.rooms.iva import IVA
 from torchsep.core import safe
 from torchsep.linalg import factor
@@ -24,6 +25,8 @@ _LEAST_SAMPLE = 2**17
 _EXCERPT = 2**12
 # IVA holds the product of every pair of channels. This many values are 40 s of stereo at 48 kHz.
 _ROOM_VALUES, _LEAST_ROOM_FRAMES = 2**25, 192
+# FCA holds some 50 values for each point of each source. This many are 32 s of three at 16 kHz.
+_CROWD_POINTS, _LEAST_CROWD_FRAMES = 3 * 2**20, 256
 _JUDGED_FRAMES, _FRAMES_PER_EXCERPT = 480, 32
 # Against a channel's level. A smaller offset changes no filter.
 _SLIGHT_OFFSET = 0.02
@@ -32,16 +35,22 @@ _KEPT_SHARE = 0.03
 
 _DEPENDENT = (
     "the outputs are still strongly dependent, so the separation probably failed; there may be "
-    "more sources than outputs, as in a song, or too much reverberation"
+    "more sources than outputs, as in a song, or too much reverberation. Give their number as "
+    "n_sources or --sources, even if it exceeds the channels; enhance removes reverberation"
+)
+_ALIKE = (
+    "two outputs rise and fall together, so the separation probably failed; there may be fewer "
+    "sources than outputs, two in one direction, or too much reverberation"
 )
 
 
 class Mixture(NamedTuple):
-    """The signals are about `mixing @ sources + mean`. A room has `filters` instead.
+    """The signals are about `mixing @ sources + mean`. A room has `filters` or is `fitted`.
 
     Attributes:
         unmixing: Gives the sources directly; None where a sparse solver must find them.
         filters: A matrix for every bin, `(bins, sources, channels)`.
+        fitted: The sources' places, as `FCA` found them in a sample.
         doubts: What the user should know about how well the sources of a sample came out.
         separated: The sources, if the sample was the whole recording and they are at hand.
     """
@@ -50,11 +59,14 @@ class Mixture(NamedTuple):
     unmixing: Tensor | None = None
     mean: Tensor | None = None
     filters: Tensor | None = None
+    fitted: FCASolution | None = None
     doubts: tuple[str, ...] = ()
     separated: Tensor | None = None
 
     @property
     def sources(self) -> int:
+        if self.fitted is not None:
+            return len(self.fitted.value)
         columns = self.filters if self.mixing is None else self.mixing
         assert columns is not None
         return columns.shape[1]
@@ -65,6 +77,9 @@ def estimate(x: Recording, plan: Plan, request: Request, tally: Tally) -> Mixtur
     if isinstance(plan.solver, IVA):
         assert isinstance(plan.transform, STFT)
         return _of_room(x, plan.transform, plan.solver, request, tally)
+    if isinstance(plan.solver, FCA):
+        assert isinstance(plan.transform, STFT)
+        return _of_crowd(x, plan.transform, plan.solver, request, tally)
     if isinstance(plan.solver, ArchetypalAnalysis):
         solution = plan.solver.solve(_coefficients(x, plan.transform))
         tally.add(solution)
@@ -82,11 +97,7 @@ def estimate(x: Recording, plan: Plan, request: Request, tally: Tally) -> Mixtur
 
 def _of_room(x: Recording, transform: STFT, solver: IVA, request: Request, tally: Tally) -> Mixture:
     frames = max(_ROOM_VALUES // (x.shape[0] ** 2 * transform.frame), _LEAST_ROOM_FRAMES)
-    sample = x.excerpts(frames * transform.hop, _FRAMES_PER_EXCERPT * transform.hop)
-    mean = sample.mean(1, keepdim=True)
-    offset = mean.abs() > _SLIGHT_OFFSET * safe.rms(sample[:, ::7])
-    whole = sample.shape[1] == x.shape[1] and not offset.any()
-    sample = sample if whole else sample - offset * mean
+    sample, whole = _room_sample(x, transform, frames)
     solution = solver.solve(transform.analyse(sample))
     tally.add(solution)
     filters, spectra, doubts = solution.filters, solution.value, []
@@ -107,6 +118,29 @@ def _of_room(x: Recording, transform: STFT, solver: IVA, request: Request, tally
     if len(heard) < len(sample):
         doubts += _missed(sample[0], heard.sum(0), request.rate)
     return Mixture(None, filters=filters, doubts=tuple(doubts), separated=heard if whole else None)
+
+
+def _of_crowd(
+    x: Recording, transform: STFT, solver: FCA, request: Request, tally: Tally
+) -> Mixture:
+    planes = max(solver.n_components or x.shape[0], x.shape[0] ** 2 // 4)
+    frames = max(2 * _CROWD_POINTS // (planes * transform.frame), _LEAST_CROWD_FRAMES)
+    sample, whole = _room_sample(x, transform, frames)
+    solution = solver.solve(transform.analyse(sample))
+    tally.add(solution)
+    heard, doubts = transform.synthesise(solution.value, sample.shape[1:]), ()
+    if judging.can_judge(sample.shape[1], request.rate):
+        doubts = (_ALIKE,) * judging.rise_together(solution.value, transform.frame, request.rate)
+    return Mixture(None, fitted=solution, doubts=doubts, separated=heard if whole else None)
+
+
+def _room_sample(x: Recording, transform: STFT, frames: int) -> tuple[Tensor, bool]:
+    """At most so many frames of sound without an offset, and whether that is just `x`."""
+    sample = x.excerpts(frames * transform.hop, _FRAMES_PER_EXCERPT * transform.hop)
+    mean = sample.mean(1, keepdim=True)
+    offset = mean.abs() > _SLIGHT_OFFSET * safe.rms(sample[:, ::7])
+    whole = sample.shape[1] == x.shape[1] and not offset.any()
+    return sample if whole else sample - offset * mean, whole
 
 
 def _joining(
@@ -149,7 +183,7 @@ def _missed(whole: Tensor, explained: Tensor, rate: float | None) -> list[str]:
     share = judging.missed_share(whole, explained, rate)
     return [
         f"the outputs leave out {share:.0%} of a channel's sound, so the separation probably "
-        "failed; there may be more sources than outputs"
+        "failed; there may be more sources than outputs, so raise n_sources or --sources"
     ] * bool(share)
 
 

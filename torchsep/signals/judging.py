@@ -23,6 +23,8 @@ _FLAT = 0.7
 _COHERENT = 0.04
 # Two outputs hold one source from this likeness on. It takes less for each dB between them.
 _ALIKE, _LESS_PER_DB, _MOST_DB, _LESS_IF_DEPENDENT = 0.56, 0.015, 6.0, 0.09
+# Two outputs of FCA have not come apart from this likeness on.
+_TOGETHER = 0.22
 # A source is missing if the outputs leave this share of the power, and that is no echo of theirs.
 _LEFT_OVER, _ECHO = 0.1, 0.5
 
@@ -97,6 +99,19 @@ def split_source(
         return None
     first, second = divmod(int(excess.argmax()), len(spectra))
     return (first, second) if decibels[first] >= decibels[second] else (second, first)
+
+
+@torch.no_grad()
+def rise_together(spectra: Tensor, frame: int, rate: float | None) -> bool:
+    """Whether two outputs of FCA, `(sources, bins, frames)`, hold the same sound.
+
+    They divide every point between them, so their phases agree even where all went well.
+    """
+    spectra = spectra[:, _band(frame, rate)].mT
+    if not spectra.shape[2]:
+        return False
+    power = safe.squared(spectra / safe.rms(spectra, (0, 1, 2)))
+    return bool(_likeness(power).triu(1).max() > _TOGETHER)
 
 
 @torch.no_grad()

@@ -35,7 +35,7 @@ def separate(
     | --- | --- | --- |
     | known `mixing` | its pseudo-inverse | `IRLS` on each coefficient |
     | blind | `RelativeNewtonICA` | `estimate_mixing`, then `IRLS` |
-    | blind, in a room | `IVA` | refused |
+    | blind, in a room | `IVA` | `FCA` |
 
     It first looks at signals `(channels, time)`. It leaves out channels that are dead, hiss or
     repeat another, fills in a few missing, wild or clipped samples, and allows for gains, offsets
@@ -51,11 +51,12 @@ def separate(
         solver: A sparse or blind solver, classical or unrolled, to use instead of the above.
             `ISTA` and `IRLS` show a prior all the coefficients at once: for sound, the spectrograms
             `(sources, bins, frames)`. For voices, use `pretrained("speech-panned")`, or in a
-            room `pretrained("speech-room")`. For spectra, use `NNLS` or `ArchetypalAnalysis`.
+            room `pretrained("speech-room")`, or `pretrained("speech-crowd")` if they outnumber the
+            microphones. For spectra, use `NNLS` or `ArchetypalAnalysis`.
         n_sources: For blind separation; by default the rank of `x`, to which a dead, hissing or
             repeated channel adds nothing.
-        frame: The length of the STFT's window; by default about 64 ms, or 256 ms in a room.
-            Without a `rate`, these are 1024 and 4096.
+        frame: The length of the STFT's window; by default about 64 ms, in a room 256 ms for `IVA`
+            and 128 ms for `FCA`. Without a `rate`, these are 1024, 4096 and 2048.
         rate: The sample rate of sound, in Hz.
         room: Whether the sound was recorded in a room, or is an instantaneous mixture. None decides
             from the data if there is a `rate` and no `solver`. Otherwise it takes the mixture as

@@ -57,16 +57,19 @@ class Clusters(NamedTuple):
     distances: Tensor
 
 
-def cluster(products: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """From the packed `z z^H`: the classes' shares of the points, and their packed shapes."""
-    points, bins = _points(hermitian.leading(products, count + 1)), products.shape[1]
+def cluster(products: Tensor, counted: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """From the packed `z z^H`: the classes' shares of the points, and their packed shapes.
+
+    Only the frames where `counted` is 1 are learned from.
+    """
+    points, bins = _points(hermitian.leading(products, count + 1), counted), products.shape[1]
     weights = _likeliest_weights(points, count)
     clusters = Clusters(weights, weights.new_ones(()))
     for _ in range(_GUIDED_STEPS):
         clusters = _step(points, clusters, weights)
     for _ in range(min(_LOCAL_STEPS, bins // _BAND)):
         clusters = _step(points, clusters, _local_weights(points, clusters.shares))
-    return clusters.shares, _shapes(_points(products), clusters, LOADING)
+    return clusters.shares, _shapes(_points(products, counted), clusters, LOADING)
 
 
 def classify(products: Tensor, shapes: Tensor) -> Tensor:
@@ -86,8 +89,8 @@ def bin_weights(like: Tensor) -> Tensor:
     return 1 / (1 + 4 * heights**2 + heights**8)
 
 
-def _points(products: Tensor) -> Points:
-    power = hermitian.trace(products)
+def _points(products: Tensor, counted: Tensor | float = 1.0) -> Points:
+    power = hermitian.trace(products) * counted
     quiet = _QUIET * power.mean(3, keepdim=True) + epsilon(power)
     return Points(hermitian.normalised(products, 0.0), power / (power + quiet))
 

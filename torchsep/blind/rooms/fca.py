@@ -1,15 +1,16 @@
 """Full-rank spatial covariance analysis, by expectation-maximisation."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchsep.blind.rooms import clustering, hermitian, spatial, sphering
+from torchsep.blind.rooms import clustering, hermitian, screening, spatial, sphering
 from torchsep.core import checks, safe
 from torchsep.core.binding import read_batch
-from torchsep.core.schedule import Knob, Layer, Positive, Scalar
+from torchsep.core.schedule import Knob, Layer, Positive
 from torchsep.core.solution import RUNNING, Solution, Status
 from torchsep.core.solver import Solver
 from torchsep.core.tensors import TensorLike, epsilon
@@ -38,6 +39,12 @@ class FCASolution(Solution):
     whitening: Tensor
     covariances: Tensor
     reference: Tensor
+    _faults: Tensor | None = None
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """Faults of the data that stay in the sources."""
+        return screening.cautions(self._faults)
 
 
 class _Problem(NamedTuple):
@@ -46,6 +53,8 @@ class _Problem(NamedTuple):
     whitening: Tensor
     reference: Tensor
     known: Tensor | None  # covariances that are not to be learned
+    counted: Tensor  # the frames to learn from; this and the faults are the `screening.Screen`'s
+    faults: Tensor
 
 
 class _State(NamedTuple):
@@ -77,6 +86,9 @@ class FCA(Solver[_Problem, _State]):
     It starts from a clustering of the directions of `z`, which is the same on every run and gives
     the sources one order in all bins. The result is the Wiener estimate `v_n R_n u`, as the first
     channel hears it, or the first that is not dead. The sources add up to that channel.
+
+    The classical way drops offsets, and learns nothing from clicks, long room tone or a channel of
+    mere hiss. A network leaves all that to `separate`.
 
     Shapes: complex `x (..., channels, bins, frames)`, result `(..., components, bins, frames)`.
 
@@ -139,7 +151,8 @@ class FCA(Solver[_Problem, _State]):
             }
         batch = read_batch(**arguments)
         _check(batch.data["x"], fitted)
-        return self._solve_batch(batch, _posed, FCASolution, history)
+        posed = partial(_posed, screen=not self._fixed)
+        return self._solve_batch(batch, posed, FCASolution, history)
 
     def _knobs(self, index: int) -> dict[str, Knob]:
         return {"step": Positive(1.0), "floor": Positive(0.01)}
@@ -152,7 +165,7 @@ class FCA(Solver[_Problem, _State]):
     def _start(self, problem: _Problem) -> _State:
         products = spatial.outer_products(problem.real, problem.imaginary)
         if problem.known is None:
-            shares, R = clustering.cluster(products, self._count(problem))
+            shares, R = clustering.cluster(products, problem.counted, self._count(problem))
         else:
             shares, R = clustering.classify(products, problem.known), problem.known
         v = (shares + _LEAST_SHARE) * hermitian.trace(products) + _LEAST_VARIANCE
@@ -170,16 +183,20 @@ class FCA(Solver[_Problem, _State]):
         wanted = getattr(layer.prior, "needs_sources", False)
         sources = _estimates(problem, R, posterior) if wanted else power
         if problem.known is None:
-            R = _mean_moments(R, v, p, gains, surprise, layer["floor"])
+            weights = problem.counted / (p + layer["floor"] * p.mean(3, keepdim=True))
+            moments = R * (v * weights).sum(3)[:, :, None]
+            moments = moments + hermitian.sandwich(R, surprise @ (gains * weights).mT)
+            R = moments / ((p * weights).sum(3)[:, :, None] + epsilon(p) ** 2)
             power, R = power * hermitian.trace(R).mT, hermitian.normalised(R, clustering.LOADING)
         v = _modelled(layer.prior, power, sources)
-        return _State(v, R, _change(state.variances, v))
+        return _State(v, R, _change(state.variances, v, problem.counted))
 
     def _status_at_start(self, problem: _Problem, state: _State) -> Tensor | None:
         if problem.known is not None:
             return None
         # In a bin, the power of z counts the directions that hold sound.
-        rank = (problem.real.square() + problem.imaginary.square()).mean(3).sum(2).amax(1)
+        power = (problem.real.square() + problem.imaginary.square()) * problem.counted
+        rank = power.mean(3).sum(2).amax(1)
         return torch.where(
             rank < min(self._count(problem), 2) - 0.5, int(Status.DEGENERATE), RUNNING
         )
@@ -195,7 +212,7 @@ class FCA(Solver[_Problem, _State]):
             order = safe.squared(seen).sum((1, 3)).argsort(dim=1, descending=True, stable=True)
             sources = sources.take_along_dim(order[:, None, :, None], 2)
             R = R.take_along_dim(order[:, None, :, None, None], 2)
-        return sources.transpose(1, 2), problem.whitening, R, problem.reference
+        return sources.transpose(1, 2), problem.whitening, R, problem.reference, problem.faults
 
     def _item_bytes(self, problem: _Problem) -> int:
         _, bins, channels, frames = problem.real.shape
@@ -219,15 +236,17 @@ def _check(x: Tensor, fitted: FCASolution | None) -> None:
         )
 
 
-def _posed(x: Tensor, *fitted: Tensor) -> _Problem:
-    x = x.transpose(1, 2).contiguous().resolve_conj()
-    whitening, reference, *known = fitted or sphering.sphere(x)
+def _posed(x: Tensor, *fitted: Tensor, screen: bool = False) -> _Problem:
+    x, known = x.transpose(1, 2).contiguous().resolve_conj(), None
+    if fitted:
+        size = max(len(x), len(fitted[0]))
+        x, whitening, reference, known = (t.expand(size, *t.shape[1:]) for t in (x, *fitted))
+        known, seen = hermitian.from_complex(known), screening.unscreened(x)
+    else:
+        whitening, reference, seen = sphering.sphere(x, screen)
     z = whitening @ x
-    whitening, reference, *known = (
-        part.expand(len(z), *part.shape[1:]) for part in (whitening, reference, *known)
-    )
-    packed = hermitian.from_complex(known[0]) if known else None
-    return _Problem(z.real.contiguous(), z.imag.contiguous(), whitening, reference, packed)
+    parts = z.real.contiguous(), z.imag.contiguous()
+    return _Problem(*parts, whitening, reference, known, seen.frames, seen.faults)
 
 
 def _posterior(problem: _Problem, v: Tensor, R: Tensor) -> _Posterior:
@@ -235,15 +254,6 @@ def _posterior(problem: _Problem, v: Tensor, R: Tensor) -> _Posterior:
     precision = hermitian.inverse(R @ shares)[0]
     solved = hermitian.times_vectors(precision, problem.real, problem.imaginary)
     return _Posterior(shares, solved, precision)
-
-
-def _mean_moments(
-    R: Tensor, v: Tensor, p: Tensor, gains: Tensor, surprise: Tensor, floor: Scalar
-) -> Tensor:
-    """`mean_t(C / p)`, with the weights `p / (p + floor * mean_t(p))`."""
-    weights = 1 / (p + floor * p.mean(3, keepdim=True))
-    prior, whole = ((part * weights).sum(3)[:, :, None] for part in (v, p))
-    return (R * prior + hermitian.sandwich(R, surprise @ (gains * weights).mT)) / whole
 
 
 def _estimates(problem: _Problem, R: Tensor, posterior: _Posterior) -> Tensor:
@@ -261,7 +271,7 @@ def _modelled(prior: nn.Module | None, power: Tensor, sources: Tensor) -> Tensor
     return variance.transpose(1, 2) + _LEAST_VARIANCE
 
 
-def _change(before: Tensor, after: Tensor) -> Tensor:
-    weights = clustering.bin_weights(after)
+def _change(before: Tensor, after: Tensor, counted: Tensor) -> Tensor:
+    weights, before, after = clustering.bin_weights(after), before * counted, after * counted
     moved, whole = (part.detach().sum((2, 3)) * weights for part in ((after - before).abs(), after))
-    return moved.sum(1) / whole.sum(1)
+    return safe.divide(moved.sum(1), whole.sum(1))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -44,10 +43,7 @@ class IVASolution(Solution):
     @property
     def cautions(self) -> tuple[str, ...]:
         """Faults of the data that stay in the sources."""
-        if self._faults is None:
-            return ()
-        found = (self._faults > 0).reshape(-1, len(screening.CAUTIONS)).any(0)
-        return tuple(compress(screening.CAUTIONS, found.tolist()))
+        return screening.cautions(self._faults)
 
     def transform(self, x: TensorLike) -> Tensor:
         """The sources of other sound `(..., channels, bins, frames)` from the same places."""
@@ -161,7 +157,7 @@ class IVA(Solver[_Problem, _State]):
         if (self.n_components or 0) > channels:
             raise ValueError(
                 f"n_components is {self.n_components}, but x has {channels} channels; filters can "
-                "separate no more sources than there are microphones"
+                "separate no more sources than there are microphones, so use FCA"
             )
 
     def _knobs(self, index: int) -> dict[str, Knob]:

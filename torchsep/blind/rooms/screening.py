@@ -3,6 +3,7 @@
 Its filters still apply to the spectrograms as they were given.
 """
 
+from itertools import compress
 from typing import NamedTuple
 
 import torch
@@ -51,6 +52,13 @@ class Screen(NamedTuple):
     bins: Tensor
     steady: Tensor
     faults: Tensor
+
+
+def cautions(faults: Tensor | None) -> tuple[str, ...]:
+    """The sentences for the `faults` of any item."""
+    if faults is None:
+        return ()
+    return tuple(compress(CAUTIONS, (faults > 0).reshape(-1, len(CAUTIONS)).any(0).tolist()))
 
 
 def unscreened(x: Tensor) -> Screen:

@@ -11,6 +11,7 @@ METHODS = {
     "relative-newton": "RelativeNewtonICA",
     "nonnegative-ica": "NonNegativeICA",
     "iva": "IVA",
+    "fca": "FCA",
     "archetypes": "ArchetypalAnalysis",
     "nmf": "NMF",
     "dictionary": "DictionaryLearning",
@@ -92,7 +93,7 @@ def _parser() -> Parser:
         "--frame",
         type=int,
         metavar="N",
-        help="the STFT's window; by default about 64 ms, or 256 in a room",
+        help="the STFT's window; by default about 64 ms, in a room 256 for iva and 128 for fca",
     )
     add(
         "--room",

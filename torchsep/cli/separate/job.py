@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchsep.blind.factors.archetypes import ArchetypalAnalysis
-from torchsep.blind.rooms.iva import IVA
 from torchsep.cli import progress, say
 from torchsep.cli.devices import available_device
 from torchsep.cli.separate.factors import Factorisation, factorise
@@ -24,7 +23,7 @@ from torchsep.io.formats.sound import Sound
 from torchsep.io.inputs import Mixtures, read_mixtures
 from torchsep.io.shipped import load_named, pretrained
 from torchsep.signals import spectra
-from torchsep.signals.choosing import Plan, Request
+from torchsep.signals.choosing import FOR_ROOMS, Plan, Request
 from torchsep.signals.recording import Recording
 from torchsep.signals.separation import estimated
 
@@ -144,7 +143,7 @@ def _request(
     name = options.transform or ("auto" if transformed else "none")
     if any(isinstance(t, Tensor) and t.is_complex() for t in (x, mixing)) and name != "none":
         raise ValueError("complex numbers can only be separated in arrays, with --transform none")
-    if (options.room or isinstance(solver, IVA)) and not sound:
+    if (options.room or isinstance(solver, FOR_ROOMS)) and not sound:
         raise ValueError("only a sound file can be separated as a room")
     first = mixtures.first
     if options.keep_time and not (first and (first.along or first.rate)):
