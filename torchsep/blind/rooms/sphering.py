@@ -29,7 +29,7 @@ def sphere(x: Tensor, screen: bool) -> tuple[Tensor, Tensor, screening.Screen]:
     powers = factor.diagonal(gram)
     hearing = powers.detach().sum(1, keepdim=True) > 0
     if screen:
-        hearing = hearing & screening.live_channels(seen, gram)[..., 0]
+        hearing = hearing & (screening.live_channels(seen, gram)[..., 0] > 0)
     usual = safe.sqrt(powers).mean(1, keepdim=True).square()
     levels = (powers + _COMMON_LOADING * usual + epsilon(powers) ** 2).sqrt()
     gains = hearing / levels
