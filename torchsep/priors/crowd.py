@@ -46,8 +46,8 @@ class CrowdNet(nn.Module):
         self.rivals = nn.ModuleList(nn.Linear(wide, wide, bias=False) for _ in _DILATIONS)
         self.spread = nn.Linear(wide, width * _BINS * _FRAMES)
         self.last = nn.Conv2d(width, 2, 3, padding=1)
-        nn.init.zeros_(self.last.weight)
-        self.last.bias.data.zero_()
+        for parameter in self.last.parameters():
+            nn.init.zeros_(parameter)
 
     def forward(self, power: Tensor, sources: Tensor) -> Tensor:
         """The variances, from the `power` and the estimates `(batch, sources, bins, frames)`."""

@@ -128,9 +128,11 @@ def _of_crowd(
     sample, whole = _room_sample(x, transform, frames)
     solution = solver.solve(transform.analyse(sample))
     tally.add(solution)
-    heard, doubts = transform.synthesise(solution.value, sample.shape[1:]), ()
-    if judging.can_judge(sample.shape[1], request.rate):
-        doubts = (_ALIKE,) * judging.rise_together(solution.value, transform.frame, request.rate)
+    heard = transform.synthesise(solution.value, sample.shape[1:])
+    judged = judging.can_judge(sample.shape[1], request.rate)
+    doubts = (_ALIKE,) * (
+        judged and judging.rise_together(solution.value, transform.frame, request.rate)
+    )
     return Mixture(None, fitted=solution, doubts=doubts, separated=heard if whole else None)
 
 

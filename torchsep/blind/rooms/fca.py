@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -140,7 +140,7 @@ class FCA(Solver[_Problem, _State]):
                 be separated block by block.
             history: Keep the sources after every step.
         """
-        arguments = {"x": (x, "channels", "bins", "frames")}
+        arguments: dict[str, tuple[Any, ...]] = {"x": (x, "channels", "bins", "frames")}
         if fitted is not None:
             if not isinstance(fitted, FCASolution):
                 raise TypeError(f"fitted must be an FCASolution, not {type(fitted).__name__}")

@@ -40,7 +40,7 @@ def sphere(x: Tensor, screen: bool) -> tuple[Tensor, Tensor, screening.Screen]:
         rows = _orthonormal(rows @ (coherence + _SHIFT * identity), identity)
     rows = _orthonormal(rows, coherence + _OWN_LOADING * identity)
     first = (hearing & (hearing.cumsum(2) == 1)) * levels
-    reference = lu.solve(rows.mT, first[..., None].to(rows.dtype))[..., 0]
+    reference = (first[..., None] * lu.inverse(rows)).sum(2)
     return rows * (gains / unit)[:, :, None], reference * unit, seen
 
 
