@@ -63,7 +63,7 @@ SOLVERS = (
     Subject(RelativeNewtonICA, problems.peaked, 40),
     Subject(NonNegativeICA, problems.positive, 20),
     Subject(IVA, problems.room, 15),
-    Subject(FCA, problems.room, 12),
+    Subject(FCA, problems.crowd, 8, {"n_components": 3}),
     Subject(PlugAndPlay, problems.blurred, 25),
     Subject(GradientDescent, problems.curves, 50),
     Subject(Newton, problems.curves, 50),
