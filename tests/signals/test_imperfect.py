@@ -64,7 +64,10 @@ def test_mono_saved_as_stereo_is_refused_or_named(gain, dither):
 
 
 def test_a_refusal_names_the_channel_that_was_left_out():
-    for x, options in ((in_a_room().x, {"rate": RATE}), (like_an_eeg().x, {"transform": None})):
+    for x, options in (
+        (in_a_room().x, {"solver": ts.IVA()}),
+        (like_an_eeg().x, {"transform": None}),
+    ):
         with pytest.raises(ValueError, match="2nd channel, which is dead"):
             ts.separate(with_channel(x, 1, 0 * x[0]), n_sources=len(x) + 1, **options)
 
