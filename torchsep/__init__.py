@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from torchsep.blind.rooms.fca import FCASolution as FCASolution
     from torchsep.blind.rooms.iva import IVA as IVA
     from torchsep.blind.rooms.iva import IVASolution as IVASolution
+    from torchsep.blind.rooms.wpe import WPE as WPE
+    from torchsep.blind.rooms.wpe import WPESolution as WPESolution
     from torchsep.core.solution import ConvergenceWarning as ConvergenceWarning
     from torchsep.core.solution import Solution as Solution
     from torchsep.core.solution import Status as Status
@@ -55,6 +57,7 @@ if TYPE_CHECKING:
     from torchsep.operators.base import Operator as Operator
     from torchsep.operators.convolution import Convolution as Convolution
     from torchsep.operators.matrix import as_operator as as_operator
+    from torchsep.signals.enhance import enhance as enhance
     from torchsep.signals.separate import separate as separate
     from torchsep.sparse.emmap import EMMAP as EMMAP
     from torchsep.sparse.exhaustive import ExhaustiveMAP as ExhaustiveMAP
@@ -102,6 +105,8 @@ _HOMES = {
     "FCASolution": "blind.rooms.fca",
     "IVA": "blind.rooms.iva",
     "IVASolution": "blind.rooms.iva",
+    "WPE": "blind.rooms.wpe",
+    "WPESolution": "blind.rooms.wpe",
     "ICASolution": "blind.ica.solution",
     "NonNegativeICA": "blind.ica.nonnegative",
     "RelativeNewtonICA": "blind.ica.relative_newton",
@@ -113,6 +118,7 @@ _HOMES = {
     "Terms": "nonlinear.terms.terms",
     "Newton": "nonlinear.newton",
     "separate": "signals.separate",
+    "enhance": "signals.enhance",
     "register": "io.registry",
     "load": "io.weights",
     "save": "io.weights",

@@ -19,6 +19,7 @@ from torchsep.blind.ica.nonnegative import NonNegativeICA
 from torchsep.blind.ica.relative_newton import RelativeNewtonICA
 from torchsep.blind.rooms.fca import FCA
 from torchsep.blind.rooms.iva import IVA
+from torchsep.blind.rooms.wpe import WPE
 from torchsep.core.options import constructor_arguments, note_arguments, passed_arguments
 from torchsep.core.solver import Solver, unroll_arguments
 from torchsep.imaging.plug_and_play import PlugAndPlay
@@ -44,7 +45,7 @@ _VERSION_1: tuple[type[nn.Module], ...] = (
 )
 _LATER: tuple[type[nn.Module], ...] = (
     *(DictionaryLearning, NMF, RobustPCA),
-    *(ArchetypalAnalysis, FCA, IVA, NNLS, PlugAndPlay, SUnSAL),
+    *(ArchetypalAnalysis, FCA, IVA, NNLS, PlugAndPlay, SUnSAL, WPE),
     *(getattr(priors, name) for name in priors.__all__),
 )
 _OURS = {kind.__name__.lower(): kind for kind in _VERSION_1 + _LATER}

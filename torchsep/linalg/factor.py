@@ -52,7 +52,7 @@ def solve_positive(matrix: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor]:
         solution, definite = solution.permute(2, 0, 1), pivot > 0
     else:
         factor, definite = try_cholesky(matrix)
-        solution = _substituted(factor, columns)
+        solution = solve_cholesky(factor, columns)
     return torch.complex(*solution.unbind(-1)) if split else solution[..., 0], definite
 
 
@@ -62,10 +62,10 @@ def solve_unguarded(matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         solution, pivot = eliminate(*(m.permute(1, 2, 0).contiguous() for m in (matrix, columns)))
         return solution.permute(2, 0, 1), pivot > 0
     factor, info = torch.linalg.cholesky_ex(matrix)
-    return _substituted(factor, columns), info.logical_not()
+    return solve_cholesky(factor, columns), info.logical_not()
 
 
-def _substituted(factor: Tensor, columns: Tensor) -> Tensor:
+def solve_cholesky(factor: Tensor, columns: Tensor) -> Tensor:
     """As `torch.cholesky_solve`, which is slower on small matrices."""
     half = torch.linalg.solve_triangular(factor, columns, upper=False)
     return torch.linalg.solve_triangular(factor.mH, half, upper=True)

@@ -3,6 +3,7 @@
 Its filters still apply to the spectrograms as they were given.
 """
 
+from collections.abc import Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -54,11 +55,10 @@ class Screen(NamedTuple):
     faults: Tensor
 
 
-def cautions(faults: Tensor | None) -> tuple[str, ...]:
-    """The sentences for the `faults` of any item."""
-    if faults is None:
-        return ()
-    return tuple(compress(CAUTIONS, (faults > 0).reshape(-1, len(CAUTIONS)).any(0).tolist()))
+def cautions(faults: Tensor | None, sentences: Sequence[str] = CAUTIONS) -> tuple[str, ...]:
+    """A sentence for each of a screen's faults that some item has."""
+    found = [] if faults is None else (faults > 0).reshape(-1, len(sentences)).any(0).tolist()
+    return tuple(compress(sentences, found))
 
 
 def unscreened(x: Tensor) -> Screen:
