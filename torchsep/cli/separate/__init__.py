@@ -1,10 +1,10 @@
 """`torchsep separate`: its arguments."""
 
 import argparse
-from pathlib import Path
 
 from torchsep.cli import Parser
-from torchsep.cli.separate.folder import separate_into
+from torchsep.cli.each import run_job
+from torchsep.cli.folder import Job
 
 # Each method's solver class. "lstsq" is the pseudo-inverse of a known matrix.
 METHODS = {
@@ -39,13 +39,19 @@ def run(command: str, arguments: list[str]) -> None:
     counted = options.sources or any(o.startswith("n_components=") for o in options.option)
     if options.method in ("nmf", "dictionary") and not counted:
         parser.error(f"--method {options.method} needs --sources")
-    folder, class_name = Path(options.out).expanduser(), METHODS.get(options.method)
-    if options.each:
-        from torchsep.cli.separate.each import separate_each
+    run_job(Job(_check, _write), options)
 
-        separate_each(folder, options, class_name)
-    else:
-        separate_into(folder, options, class_name)
+
+def _check(options: argparse.Namespace) -> None:
+    from torchsep.cli.separate.job import check_options
+
+    check_options(options, METHODS.get(options.method))
+
+
+def _write(options: argparse.Namespace) -> list[str]:
+    from torchsep.cli.separate.job import separate_files
+
+    return separate_files(options, METHODS.get(options.method))
 
 
 def _parser() -> Parser:

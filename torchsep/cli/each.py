@@ -1,4 +1,4 @@
-"""`torchsep separate --each`: many files, each by itself."""
+"""A command's `--each`: many files, each by itself."""
 
 import os
 import traceback
@@ -8,23 +8,28 @@ from itertools import compress
 from pathlib import Path
 
 from torchsep.cli import about, say, say_error
-from torchsep.cli.separate.folder import check_folder, reported, separate_into
-from torchsep.cli.separate.job import check_options
-from torchsep.cli.team import team
+from torchsep.cli.folder import Job, check_folder, reported, write_into
 from torchsep.io.atomic import check_writable
 
 _NAMED_FAILURES = 10
 
 
-def separate_each(folder: Path, options: Namespace, class_name: str | None) -> None:
+def run_job(job: Job, options: Namespace) -> None:
+    """Into the folder `--out`, or with `--each` into a folder there for every input."""
+    (_write_each if options.each else write_into)(Path(options.out).expanduser(), options, job)
+
+
+def _write_each(folder: Path, options: Namespace, job: Job) -> None:
+    from torchsep.cli.team import team  # which loads torch
+
     check_folder(folder)
     check_writable(folder)
     names = _distinct(options.inputs)
     with team() as processes:
         options.device = processes.device(options.device)
-        check_options(options, class_name)
+        job.check(options)
         own = names[processes.rank :: processes.size]
-        lost = {name for name in own if not _attempt(name, folder, options, class_name)}
+        lost = {name for name in own if not _attempt(name, folder, options, job)}
         # torchrun stops all processes as soon as one fails, so none leaves before the last is done.
         failed = list(compress(names, processes.in_any([name in lost for name in names])))
     if failed:
@@ -39,7 +44,7 @@ def _distinct(names: list[str]) -> list[str]:
         other = by_stem.setdefault(Path(name).stem.casefold(), name)
         if _whole_path(other) != _whole_path(name):
             raise ValueError(
-                f"{other} and {name} would share an output folder; rename one, or separate them "
+                f"{other} and {name} would share an output folder; rename one, or put them "
                 "into different --out folders"
             )
     return list(by_stem.values())
@@ -49,11 +54,11 @@ def _whole_path(name: str) -> str:
     return os.path.abspath(os.path.expanduser(name))
 
 
-def _attempt(name: str, folder: Path, options: Namespace, class_name: str | None) -> bool:
+def _attempt(name: str, folder: Path, options: Namespace, job: Job) -> bool:
     # Entering catch_warnings makes Python repeat a warning that an earlier file has had too.
     with about(name), warnings.catch_warnings():
         try:
-            _separate(_whole_path(name), folder, options, class_name)
+            _write(_whole_path(name), folder, options, job)
         except Exception as error:
             if os.environ.get("TORCHSEP_DEBUG"):
                 traceback.print_exc()
@@ -62,7 +67,7 @@ def _attempt(name: str, folder: Path, options: Namespace, class_name: str | None
     return True
 
 
-def _separate(path: str, parent: Path, options: Namespace, class_name: str | None) -> None:
+def _write(path: str, parent: Path, options: Namespace, job: Job) -> None:
     if (stem := Path(path).stem) in ("", ".", ".."):
         raise ValueError("its name gives no name for an output folder; rename it")
     folder = parent / stem
@@ -75,6 +80,4 @@ def _separate(path: str, parent: Path, options: Namespace, class_name: str | Non
         if all((folder / name).exists() for name in files):
             say(f"skipped, since {folder} is finished")
             return
-    separate_into(
-        folder, Namespace(**vars(options) | {"inputs": [path], "force": True}), class_name
-    )
+    write_into(folder, Namespace(**vars(options) | {"inputs": [path], "force": True}), job)

@@ -1,9 +1,11 @@
-"""`torchsep separate`: one output folder, and what an earlier run has left in it."""
+"""One output folder of a command, and what an earlier run has left in it."""
 
 import json
 import re
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from torchsep.cli import check_unused
 from torchsep.io.atomic import check_writable, remove_abandoned
@@ -14,10 +16,21 @@ _OUTPUT = re.compile(
 )
 
 
-def separate_into(folder: Path, options: Namespace, class_name: str | None) -> None:
-    """Separate `options.inputs` as one mixture."""
+class Job(NamedTuple):
+    """What a command does with `options.inputs`, as one recording.
+
+    Attributes:
+        check: Refuses options that no file could succeed with.
+        write: Fills the folder `options.out`, and returns the names of its files.
+    """
+
+    check: Callable[[Namespace], object]
+    write: Callable[[Namespace], list[str]]
+
+
+def write_into(folder: Path, options: Namespace, job: Job) -> None:
     check_folder(folder)
-    read = filter(None, [*options.inputs, options.mixing, options.weights])
+    read = filter(None, [*options.inputs, *map(vars(options).get, ("mixing", "weights"))])
     inputs = {Path(name).expanduser().resolve() for name in read}
     held = [*folder.glob("*"), *folder.glob("low_rank/*"), *folder.glob("outliers/*")]
     earlier = [path for path in sorted(held) if _OUTPUT.fullmatch(path.name)]
@@ -30,10 +43,7 @@ def separate_into(folder: Path, options: Namespace, class_name: str | None) -> N
     check_writable(folder)
     remove_abandoned(folder)
     listed = reported(folder, "files")
-
-    from torchsep.cli.separate.job import separate_files
-
-    written = separate_files(Namespace(**vars(options) | {"out": folder}), class_name)
+    written = job.write(Namespace(**vars(options) | {"out": folder}))
     # An earlier run's extra sources would pass for this one's.
     for path in earlier:
         if (name := path.relative_to(folder).as_posix()) in listed and name not in written:
