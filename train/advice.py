@@ -5,6 +5,11 @@ ADVICE = {
         "Use it for more voices than channels, when the voices are only panned. Do not use it in "
         "a room, or with as many channels as sources, where ICA is nearly exact."
     ),
+    "speech-mask": (
+        "Use it through `ts.enhance`, which takes the directions of the noise from it, and masks "
+        "each talker with it. It keeps any speech, so it does not part talkers, and it takes "
+        "music for noise."
+    ),
     "speech-room": (
         "Use it for talkers who keep their places in a room, with a microphone for each. Do not "
         "use it for more talkers than microphones, or for a panned mixture. Classical `IVA` is "

@@ -33,10 +33,11 @@ def introduction(name, net):
         width=90,
     )
     size = sum(parameter.numel() for parameter in net.parameters())
+    depth = f" unrolled to {net.max_iter} layers" if "solver" in config["model"] else ""
     return join(
         f"# {name}",
         ADVICE[name],
-        f'`ts.pretrained("{name}")` is `{type(net).__name__}` unrolled to {net.max_iter} layers, '
+        f'`ts.pretrained("{name}")` is `{type(net).__name__}`{depth}, '
         f"with {size:,} parameters. `python -m train.rebuild {name}` trains it and writes this "
         f"card. Hardware: {hardware()}.",
         "## Training",

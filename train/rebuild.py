@@ -17,6 +17,7 @@ from train import (
     general,
     image_general,
     speech_crowd,
+    speech_mask,
     speech_panned,
     speech_room,
     unmix_spectra,
@@ -32,6 +33,7 @@ CARDS |= {
     for module in (
         image_general,
         speech_crowd,
+        speech_mask,
         speech_panned,
         speech_room,
         unmix_spectra,

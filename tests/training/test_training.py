@@ -49,7 +49,7 @@ def fit(module, data, steps, **options):
     return before, trainer.validate(module, data, verbose=False)[0]
 
 
-@pytest.mark.parametrize("name", ts.list_pretrained())
+@pytest.mark.parametrize("name", [n for n in ts.list_pretrained() if n != "speech-mask"])
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 def test_every_config_stays_finite_at_other_sizes(name, precision, clips):
     config = read_config(name)
@@ -61,6 +61,30 @@ def test_every_config_stays_finite_at_other_sizes(name, precision, clips):
     weights = torch.cat([parameter.flatten() for parameter in module.parameters()])
     assert weights.isfinite().all()
     assert any(offsets.any() for offsets in module.net.schedule.parameters())
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_the_masks_config_learns_at_other_sizes(precision, clips):
+    small = {"rate": 8000, "seconds": 0.5, "rt60": 0.2, "batch_size": 4, "evaluation_batches": 2}
+    data = training.NoisySpeechData(clips, **small)
+    model = read_config("speech-mask")["model"] | {"options": {"width": 16, "depth": 2}}
+    before, after = fit(training.MaskModule(**model), data, 25, precision=precision)
+    assert after["val_loss"] < before["val_loss"] - 0.1
+
+
+def test_the_command_trains_resumes_and_exports_a_mask(clips, torchsep):
+    line = (
+        f"fit --config speech-mask --data.folder {clips} --data.seconds 0.8 --data.batch_size 2 "
+        "--data.steps_per_epoch 2 --data.evaluation_batches 1 --trainer.accelerator cpu"
+    )
+    torchsep(f"{line} --trainer.max_epochs 1 --weights speech-mask")
+    torchsep(f"{line} --trainer.max_epochs 2 --ckpt_path last")
+    torchsep("export runs/speech-mask/version_1/last.ckpt --out mask.safetensors")
+    exported, power = ts.load("mask.safetensors"), torch.rand(513, 20)
+    written = ts.load("runs/speech-mask/version_1/weights.safetensors")
+    assert torch.equal(exported(power), written(power))
+    assert not torch.equal(exported(power), ts.pretrained("speech-mask")(power))
+    torchsep("fit --config emmap-spiky --weights speech-mask", error="holds a SpeechMask")
 
 
 @pytest.mark.parametrize(

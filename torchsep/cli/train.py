@@ -17,7 +17,8 @@ from torchsep.io.common import optional
 from torchsep.io.configs import read_config
 from torchsep.io.shipped import load_named
 from torchsep.io.weights import save
-from torchsep.training import AtomicCheckpointIO, UnrolledModule
+from torchsep.priors.speech_mask import SpeechMask
+from torchsep.training import AtomicCheckpointIO, MaskModule, UnrolledModule
 from torchsep.training.checkpoints import read_checkpoint
 from torchsep.training.data.drawn import DrawnData
 
@@ -40,12 +41,13 @@ def run(command: str, arguments: list[str]) -> None:
         message=".*(args parameter is intended|exists and is not empty|dirpath has changed)",
     )
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_not_an_advert)
+    read, sections = _with_configs_read(arguments)
     _Training(
         {flag.split("=")[0].split(".")[1] for flag in arguments if flag.startswith("--model.")},
-        UnrolledModule,
+        MaskModule if any("network" in model for model in sections) else UnrolledModule,
         DrawnData,
         subclass_mode_data=True,
-        args=[command, *_with_configs_read(arguments)],
+        args=[command, *read],
         seed_everything_default=0,
         trainer_defaults={
             "default_root_dir": "runs",
@@ -66,13 +68,14 @@ def _is_not_an_advert(record: logging.LogRecord) -> bool:
     return "Tip:" not in record.getMessage()
 
 
-def _with_configs_read(arguments: list[str]) -> list[str]:
-    """Each config's name replaced by its content, which our reader finds and decodes."""
+def _with_configs_read(arguments: list[str]) -> tuple[list[str], list[Any]]:
+    """With each config's content in place of its name, and the configs' sections for the model."""
     parts = [p for a in arguments for p in (a.split("=", 1) if a.startswith("--config=") else [a])]
-    return [
-        json.dumps(read_config(part), default=str) if before in ("--config", "-c") else part
-        for before, part in zip(["", *parts], parts, strict=False)
-    ]
+    places = [place for place, flag in enumerate(parts[:-1], 1) if flag in ("--config", "-c")]
+    configs = [read_config(parts[place]) for place in places]
+    for place, config in zip(places, configs, strict=True):
+        parts[place] = json.dumps(config, default=str)
+    return parts, [model for config in configs if isinstance(model := config.get("model"), dict)]
 
 
 def _newest_checkpoint(root: Path, callbacks: Any) -> str | None:
@@ -203,8 +206,11 @@ class _Training(LightningCLI):
 
     def after_instantiate_classes(self) -> None:
         if name := self._settings.weights:
-            kept = {key: getattr(self.model, key) for key in _TRAINING_SETTINGS}
-            self.model = UnrolledModule.from_solver(load_named(name), **kept)
+            kept = {k: getattr(self.model, k) for k in _TRAINING_SETTINGS if hasattr(self.model, k)}
+            if isinstance(self.model, MaskModule):
+                self.model = MaskModule.from_network(load_named(name, SpeechMask), **kept)
+            else:
+                self.model = UnrolledModule.from_solver(load_named(name), **kept)
         elif self.subcommand != "fit" and not self._checkpoint:
             say("note: without --weights or --ckpt_path, this evaluates the untrained solver")
 

@@ -2,6 +2,7 @@
 
 from math import inf
 from pathlib import Path
+from typing import Any
 
 from torchsep.core.scope import Scope
 from torchsep.core.solver import Solver
@@ -37,10 +38,11 @@ def list_pretrained() -> list[str]:
     return list(shipped("checkpoints", ".safetensors"))
 
 
-def pretrained(name: str) -> Solver:
-    """A trained unrolled solver that ships with torchsep; nothing is downloaded.
+def pretrained(name: str) -> Any:
+    """A trained network that ships with torchsep; nothing is downloaded.
 
-    It warns when the shapes of a problem are far from those that it serves.
+    Each is an unrolled solver, but for "speech-mask", which is a `priors.SpeechMask`.
+    A solver warns when the shapes of a problem are far from those that it serves.
     """
     files = shipped("checkpoints", ".safetensors")
     if name not in files:
@@ -51,11 +53,12 @@ def pretrained(name: str) -> Solver:
     return net
 
 
-def load_named(name: str) -> Solver:
-    """A weights file, or else a pretrained solver."""
-    if Path(name).exists():
-        return load(name)
-    if name not in list_pretrained():
+def load_named(name: str, kind: type = Solver) -> Any:
+    """A weights file, or else a pretrained network, which must be of that kind."""
+    if not Path(name).exists() and name not in list_pretrained():
         listed = ", ".join(list_pretrained())
         raise FileNotFoundError(f"there is no file {name}, and the pretrained names are {listed}")
-    return pretrained(name)
+    net = load(name) if Path(name).exists() else pretrained(name)
+    if not isinstance(net, kind):
+        raise TypeError(f"{name} holds a {type(net).__name__}, but a {kind.__name__} is needed")
+    return net

@@ -8,42 +8,32 @@ from typing import Any
 import safetensors
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsep.core.scope import Scope
 from torchsep.core.solver import Solver, unroll_arguments
 from torchsep.io import registry
 from torchsep.io.atomic import atomic_path
+from torchsep.priors.speech_mask import SpeechMask
 
 # A file has the lowest version that can hold it, so that earlier releases open what they can.
 _NEWEST_VERSION = 2
 
 
-def save(solver: Solver, path: str | os.PathLike[str]) -> None:
+def save(solver: Solver | SpeechMask, path: str | os.PathLike[str]) -> None:
     """Write a solver, classical or unrolled, with its prior to a safetensors file, atomically.
+
+    It also takes a `priors.SpeechMask`.
 
     Raises:
         TypeError: A class of your own, the solver's or its prior's, lacks `ts.register`.
     """
-    if not isinstance(solver, Solver):
+    if not isinstance(solver, Solver | SpeechMask):
         raise TypeError(f"solver must be a ts.Solver, not {type(solver).__name__}")
     name, options = registry.describe(solver)
-    unrolling = unroll_arguments(solver)
-    metadata = {
-        "format": "torchsep",
-        "format_version": str(registry.format_version(solver)),
-        "class": name,
-        "options": json.dumps(options),
-        "unrolled": json.dumps(solver.schedule is not None),
-        "checkpoint": json.dumps(unrolling["checkpoint"]),
-    }
-    if metadata["format_version"] != "1":
-        evaluating = [key for key, module in solver.named_modules() if not module.training]
-        frozen = [key for key, weights in solver.named_parameters() if not weights.requires_grad]
-        details = {"layers": solver.max_iter, "evaluating": evaluating, "frozen": frozen}
-        metadata |= {key: json.dumps(value) for key, value in (details | unrolling).items()}
-    if solver.scope is not None:
-        metadata["scope"] = json.dumps(solver.scope)
+    metadata = {"format": "torchsep", "class": name, "options": json.dumps(options)}
+    plain = {"format_version": "2", "unrolled": "false"}
+    metadata |= _of_solver(solver) if isinstance(solver, Solver) else plain
     # Copies, since safetensors refuses tied weights.
     tensors = {
         key: value.detach().cpu().clone(memory_format=torch.contiguous_format)
@@ -56,7 +46,26 @@ def save(solver: Solver, path: str | os.PathLike[str]) -> None:
         partial.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
-def _check_faithful(solver: Solver, metadata: dict[str, str], tensors: dict[str, Tensor]) -> None:
+def _of_solver(solver: Solver) -> dict[str, str]:
+    unrolling = unroll_arguments(solver)
+    metadata = {
+        "format_version": str(registry.format_version(solver)),
+        "unrolled": json.dumps(solver.schedule is not None),
+        "checkpoint": json.dumps(unrolling["checkpoint"]),
+    }
+    if metadata["format_version"] != "1":
+        evaluating = [key for key, module in solver.named_modules() if not module.training]
+        frozen = [key for key, weights in solver.named_parameters() if not weights.requires_grad]
+        details = {"layers": solver.max_iter, "evaluating": evaluating, "frozen": frozen}
+        metadata |= {key: json.dumps(value) for key, value in (details | unrolling).items()}
+    if solver.scope is not None:
+        metadata["scope"] = json.dumps(solver.scope)
+    return metadata
+
+
+def _check_faithful(
+    solver: nn.Module, metadata: dict[str, str], tensors: dict[str, Tensor]
+) -> None:
     """Find out now, and not when the file is needed, whether it gives the same solver back."""
     advice = "keep each constructor argument unchanged in an attribute of its name"
     try:
@@ -68,13 +77,15 @@ def _check_faithful(solver: Solver, metadata: dict[str, str], tensors: dict[str,
         raise TypeError(f"the solver would come back with another {difference}; {advice}")
 
 
-def _rebuild(metadata: dict[str, str], tensors: dict[str, Tensor]) -> Solver:
+def _rebuild(metadata: dict[str, str], tensors: dict[str, Tensor]) -> Any:
     def stored(key: str, default: Any) -> Any:
         return json.loads(metadata[key]) if key in metadata else default
 
     # A prior's first weights are random, and opening a file must not move the user's generator.
     with torch.random.fork_rng(devices=[]):
-        solver = registry.build_solver(metadata["class"], json.loads(metadata["options"]))
+        name, options = metadata["class"], json.loads(metadata["options"])
+        masks = name == SpeechMask.__name__
+        solver: Any = SpeechMask(**options) if masks else registry.build_solver(name, options)
     if json.loads(metadata["unrolled"]):
         layers, shared = stored("layers", solver.max_iter), stored("share_prior", True)
         if not shared and layers > len(tensors):
@@ -99,8 +110,8 @@ def _rebuild(metadata: dict[str, str], tensors: dict[str, Tensor]) -> Solver:
     return solver
 
 
-def load(path: str | os.PathLike[str]) -> Solver:
-    """Read a solver that `save` wrote, on the CPU. No code from the file is ever run.
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a solver or a mask that `save` wrote, on the CPU. No code from the file is ever run.
 
     Raises:
         ValueError: The file is truncated, was not written by torchsep, is of a newer format, or

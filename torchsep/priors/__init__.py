@@ -18,6 +18,7 @@ from torchsep.priors.power_law import PowerLaw
 from torchsep.priors.shares import ShareNet
 from torchsep.priors.soft_threshold import SoftThreshold
 from torchsep.priors.spectrogram import SpectrogramNet
+from torchsep.priors.speech_mask import SpeechMask
 from torchsep.priors.spike_and_slab import SpikeAndSlab
 from torchsep.priors.talkers import TalkerNet
 from torchsep.priors.total_variation import TotalVariation
@@ -37,6 +38,7 @@ __all__ = [
     "ShareNet",
     "SoftThreshold",
     "SpectrogramNet",
+    "SpeechMask",
     "SphericalLaplace",
     "SpikeAndSlab",
     "TalkerNet",

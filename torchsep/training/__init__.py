@@ -5,11 +5,13 @@ from torchsep.training.data.example_data import ExampleData
 from torchsep.training.data.image_data import ImageData
 from torchsep.training.data.library_data import LibraryData
 from torchsep.training.data.mixture_data import MixtureData
+from torchsep.training.data.noisy_speech_data import NoisySpeechData
 from torchsep.training.data.panned_data import PannedData
 from torchsep.training.data.peak_data import PeakData
 from torchsep.training.data.room_data import RoomData
 from torchsep.training.data.sparse_data import SparseData
 from torchsep.training.data.varied_data import VariedSparseData
+from torchsep.training.mask_module import MaskModule
 from torchsep.training.module import UnrolledModule
 
 __all__ = [
@@ -17,7 +19,9 @@ __all__ = [
     "ExampleData",
     "ImageData",
     "LibraryData",
+    "MaskModule",
     "MixtureData",
+    "NoisySpeechData",
     "PannedData",
     "PeakData",
     "RoomData",

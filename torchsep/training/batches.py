@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torchmetrics import Metric
 
 from torchsep import metrics
@@ -13,7 +13,7 @@ from torchsep.blind.ica.base import ICASolver
 from torchsep.blind.rooms.fca import FCA
 from torchsep.blind.rooms.iva import IVA
 from torchsep.core import safe
-from torchsep.core.solution import Solution
+from torchsep.core.solution import Solution, Status
 from torchsep.core.solver import Solver
 from torchsep.imaging.plug_and_play import PlugAndPlay
 from torchsep.linalg import lu
@@ -128,6 +128,24 @@ class RoomBatch(NamedTuple):
 
     def compared(self, solution: Solution) -> Comparisons:
         return {"si_sdr": (solution.value, self.sources)}
+
+
+class SpeechBatch(NamedTuple):
+    """`noisy (batch, time)` is `speech` with noise and late echoes, to be masked in an STFT."""
+
+    noisy: Tensor
+    speech: Tensor
+    frame: int
+
+    def solve(self, mask: nn.Module) -> Solution:
+        transform = STFT(self.frame)
+        spectra = transform.analyse(self.noisy)
+        sound = transform.synthesise(spectra * mask(safe.squared(spectra)), self.noisy.shape[1:])
+        steps = torch.ones(len(sound), dtype=torch.long, device=sound.device)
+        return Solution(sound, int(Status.COMPLETED) * steps, steps, None)
+
+    def compared(self, solution: Solution) -> Comparisons:
+        return {"nmse": (solution.value, self.speech)}
 
 
 class ImageBatch(NamedTuple):

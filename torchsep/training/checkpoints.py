@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from torchsep.core.solver import Solver
 from torchsep.io.atomic import atomic_path, remove_abandoned
+from torchsep.training.mask_module import MaskModule
 from torchsep.training.module import FORMAT_KEY, UnrolledModule, check_version
 
 
@@ -30,12 +30,13 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             torch.save(checkpoint, file)
 
 
-def load_checkpoint(path: str | os.PathLike[str]) -> Solver:
-    """The unrolled solver in a training checkpoint, on the CPU. No code from the file is run."""
+def load_checkpoint(path: str | os.PathLike[str]) -> Any:
+    """The unrolled solver or the mask in a training checkpoint, on the CPU. It runs no code."""
     checkpoint = read_checkpoint(path)
     settings = checkpoint["hyper_parameters"]
+    kind = MaskModule if "network" in settings else UnrolledModule
     with torch.random.fork_rng(devices=[]):
-        module = UnrolledModule(**{k: v for k, v in settings.items() if not k.startswith("_")})
+        module = kind(**{k: v for k, v in settings.items() if not k.startswith("_")})
     module.load_state_dict(checkpoint["state_dict"], assign=True)
     return module.net
 

@@ -1,6 +1,5 @@
 """The LightningModule that trains any unrolled solver."""
 
-import math
 import warnings
 from typing import Any, Literal, Self
 
@@ -15,13 +14,12 @@ from torchsep.core.tensors import epsilon
 from torchsep.io import registry
 from torchsep.training.batches import as_batch, make_metrics
 from torchsep.training.data.drawn import real_items
-from torchsep.training.optimiser import make_optimiser
+from torchsep.training.optimiser import along_cosine, make_optimiser
 
 FORMAT_KEY, FORMAT_VERSION = "torchsep_format_version", 2
 
 # The loss on every layer weighs each by this factor of the next, so that the last matters most.
 _DISCOUNT = 0.5
-_FINAL_RATE = 0.02
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -212,14 +210,7 @@ class UnrolledModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimiser = make_optimiser(self.net, self.learning_rate, self.matrix_learning_rate)
-        total = self.trainer.estimated_stepping_batches
-
-        def rate(step: int) -> float:
-            cosine = (1 + math.cos(math.pi * min(step / total, 1))) / 2 if total > 0 else 1
-            return _FINAL_RATE + (1 - _FINAL_RATE) * cosine
-
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimiser, rate)
-        return [optimiser], [{"scheduler": scheduler, "interval": "step"}]
+        return along_cosine(optimiser, self.trainer.estimated_stepping_batches)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[FORMAT_KEY] = self._format_version()

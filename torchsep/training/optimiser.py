@@ -1,5 +1,6 @@
 """Adam, with Muon for the weight matrices of a network."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 _BETAS = (0.9, 0.99)
+_FINAL_RATE = 0.02
 # A layer with fewer outputs than this is a read-out, which starts at zero and suits Adam better.
 _LEAST_OUTPUTS = 8
 # The Newton-Schulz polynomial that drives singular values towards 1 fastest.
@@ -24,6 +26,17 @@ def make_optimiser(
     matrices = {weight: None for weight in weights if len(weight) >= _LEAST_OUTPUTS}
     others = [parameter for parameter in net.parameters() if parameter not in matrices]
     return _AdamWithMuon(others, learning_rate, list(matrices), matrix_learning_rate)
+
+
+def along_cosine(optimiser: torch.optim.Optimizer, steps: float) -> Any:
+    """For `configure_optimizers`: the rates fall along a cosine over so many steps."""
+
+    def rate(step: int) -> float:
+        cosine = (1 + math.cos(math.pi * min(step / steps, 1))) / 2 if steps > 0 else 1
+        return _FINAL_RATE + (1 - _FINAL_RATE) * cosine
+
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimiser, rate)
+    return [optimiser], [{"scheduler": scheduler, "interval": "step"}]
 
 
 class _AdamWithMuon(torch.optim.Adam):

@@ -155,6 +155,20 @@ def crowd() -> Problem:
     return _delayed(0.8, 0.0, -0.7)
 
 
+def echoes() -> Problem:
+    """Two channels, in which each frame of a sound comes back after four hops, and then again."""
+    sound = torch.complex(*_normal(2, 1, 1, 8, 400)) * (1.5 * _normal(400)).exp()
+    dry = sound * torch.tensor([1, 1j])[:, None, None]
+    gains = torch.randn(2, 2, 8, 1, dtype=dry.dtype).sgn()
+    late = (torch.nn.functional.pad(dry, (lag, -lag)) for lag in (4, 6))
+    return Problem((_noisy(dry + 0.5 * sum(map(torch.mul, gains, late)), 0.003),), dry)
+
+
+def hiss() -> Problem:
+    voice = _voices(1, 2, 512)[0]
+    return Problem((voice + voice.std() * STFT(512).analyse(_normal(1, 16_000)) / 20,), voice)
+
+
 def panned() -> Problem:
     sources, angles = _voices(3, 1, 512), torch.tensor([0.2, 0.8, 1.4], dtype=torch.float64)
     mixing = torch.stack([angles.cos(), angles.sin()])

@@ -11,7 +11,9 @@ from torchsep.blind.ica.nonnegative import NonNegativeICA
 from torchsep.blind.ica.relative_newton import RelativeNewtonICA
 from torchsep.blind.rooms.fca import FCA
 from torchsep.blind.rooms.iva import IVA
+from torchsep.blind.rooms.wpe import WPE
 from torchsep.cli.check import problems
+from torchsep.cli.check.masking import Masking
 from torchsep.core.solver import Solver
 from torchsep.imaging.plug_and_play import PlugAndPlay
 from torchsep.io.shipped import pretrained
@@ -43,7 +45,8 @@ class Subject(NamedTuple):
 
     def build(self) -> Solver:
         if isinstance(self.solver, str):
-            return pretrained(self.solver)
+            net = pretrained(self.solver)
+            return net if isinstance(net, Solver) else Masking(net)
         return self.solver(**self.options)
 
 
@@ -64,6 +67,7 @@ SOLVERS = (
     Subject(NonNegativeICA, problems.positive, 20),
     Subject(IVA, problems.room, 15),
     Subject(FCA, problems.crowd, 8, {"n_components": 3}),
+    Subject(WPE, problems.echoes, 12),
     Subject(PlugAndPlay, problems.blurred, 25),
     Subject(GradientDescent, problems.curves, 50),
     Subject(Newton, problems.curves, 50),
@@ -85,6 +89,7 @@ NETWORKS = (
     Subject("nonnegative-ica", problems.uniform, 15),
     Subject("speech-room", problems.room, 12),
     Subject("speech-crowd", problems.crowd, 8),
+    Subject("speech-mask", problems.hiss, 7),
     Subject("speech-panned", problems.panned, 10),
     Subject("image-general", problems.blurred, 25),
     Subject("lm-peaks", problems.curves, 40),

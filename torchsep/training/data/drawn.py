@@ -12,7 +12,7 @@ from torch.utils.data import DistributedSampler
 
 from torchsep.core import checks
 from torchsep.core.precision import full_precision
-from torchsep.training.batches import Batch
+from torchsep.training.batches import Batch, SpeechBatch
 from torchsep.training.data.random import Random
 
 SPLITS = ("train", "val", "test")
@@ -48,7 +48,9 @@ class DrawnData(LightningDataModule):
         self.evaluation_batches = checks.integer("evaluation_batches", evaluation_batches, least=1)
         self.seed = None if seed is None else checks.integer("seed", seed, least=0)
 
-    def draw(self, split: str, number: int, device: torch.device | str = "cpu") -> Batch:
+    def draw(
+        self, split: str, number: int, device: torch.device | str = "cpu"
+    ) -> Batch | SpeechBatch:
         """The batch with that number of the "train", "val" or "test" split."""
         seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if self.seed is None else self.seed
         stream = SPLITS.index(checks.choice("split", split, SPLITS))
@@ -59,7 +61,7 @@ class DrawnData(LightningDataModule):
         with full_precision(random.device):
             return self._draw(random, split)
 
-    def _draw(self, random: Random, split: str) -> Batch:
+    def _draw(self, random: Random, split: str) -> Batch | SpeechBatch:
         raise NotImplementedError
 
     def train_dataloader(self) -> "_Loader":
@@ -81,7 +83,7 @@ class _Loader:
             return self.data.steps_per_epoch
         return -(-self.data.evaluation_batches // (self.trainer.world_size if self.trainer else 1))
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Batch | SpeechBatch]:
         trainer = self.trainer
         for number in range(len(self)):
             if trainer is None:
