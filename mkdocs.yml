@@ -2,6 +2,7 @@ site_name: torchsep
 theme: readthedocs
 nav:
   - Start here: index.md
+  - Meetings: meetings.md
   - Rooms: rooms.md
   - Mixed sound: sound.md
   - Blinks in an EEG: eeg.md

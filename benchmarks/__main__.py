@@ -24,6 +24,8 @@ NAMES = [
     "rooms",
     "failures",
     "crowds",
+    "meetings",
+    "meetings_peers",
     "least_squares",
     "pose_graphs",
     "models",

@@ -19,7 +19,7 @@ FILES = [
 SUBJECTS = [subject for file in FILES for subject in file.SUBJECTS]
 NUISANCES = [n for file in (channels, *FILES) for n in getattr(file, "NUISANCES", ())]
 PAIRS = [(s, n) for s in SUBJECTS for n in NUISANCES if s.kind == n.kind]
-FRONT_DOORS = [ts.separate]
+FRONT_DOORS = [ts.separate, ts.enhance]
 # Their data have no nuisances in this suite.
 EXEMPT = [ts.Solver, ts.PlugAndPlay]
 

@@ -18,6 +18,7 @@ _COMMANDS = {
     "demo": ("demo", "recover, train and separate on built-in data, and save a figure"),
     "separate": ("separate", "separate the sources in sound files, images, arrays or tables"),
     "check": ("check", "test every solver and network on this machine, as on its GPU"),
+    "enhance": ("enhance", "give each talker of a meeting, without echoes and noise"),
     "fit": ("train", "train an unrolled solver from a YAML config"),
     "validate": ("train", "evaluate a solver on a config's validation set"),
     "test": ("train", "evaluate a solver on a config's test set"),

@@ -86,16 +86,19 @@ def spectrogram(block: np.ndarray, length: int) -> np.ndarray:
     return np.add.reduceat(power, starts, 1) / np.diff(starts, append=power.shape[1])[:, None]
 
 
-def draw_spectrograms(path: Path, powers: np.ndarray, seconds: float, rate: float) -> None:
+def draw_spectrograms(
+    path: Path, powers: np.ndarray, seconds: float, rate: float, names: Sequence[str] = ()
+) -> None:
+    names = names or [f"source {index + 1}" for index in range(len(powers))]
     decibels = 10 * np.log10(powers / (powers.max() or 1) + 10 ** (-_DECIBELS / 10))
     figure = Figure(figsize=(9, 0.6 + 2 * len(powers)), layout="constrained")
     panels = figure.subplots(len(powers), 1, sharex=True, squeeze=False).ravel()
-    for number, (panel, source) in enumerate(zip(panels, decibels, strict=True), 1):
+    for panel, source, name in zip(panels, decibels, names, strict=False):
         extent = (0, seconds, 0, rate / 2000)
         panel.imshow(
             source.T, "magma", aspect="auto", origin="lower", extent=extent, vmin=-_DECIBELS, vmax=0
         )
-        panel.set(ylabel=f"source {number}, kHz", ylim=(0, min(rate / 2000, 8)))
+        panel.set(ylabel=f"{name}, kHz", ylim=(0, min(rate / 2000, 8)))
     panels[-1].set_xlabel("seconds")
     figure.savefig(path, format="png", dpi=110)
 

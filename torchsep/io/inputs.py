@@ -73,6 +73,17 @@ def read_mixtures(
     return mixtures
 
 
+def read_sound(names: Sequence[str | Path], notes: list[str], stack: ExitStack) -> Sound:
+    """As `read_mixtures`, for a command that takes only sound, of one channel or more."""
+    paths = [existing(name) for name in names]
+    for path in paths:
+        if formats.identify(path, Choices())[0] != "sound":
+            raise ValueError(f"{path} is no sound file, such as WAV, FLAC or Ogg")
+    sound = _sound(paths, notes, stack).x
+    assert isinstance(sound, Sound)
+    return sound
+
+
 def _check_one_kind(paths: list[Path], kinds: list[str]) -> None:
     if len(examples := dict(zip(kinds, paths, strict=True))) > 1:
         listed = " and ".join(f"{kind} ({path})" for kind, path in examples.items())
@@ -82,8 +93,8 @@ def _check_one_kind(paths: list[Path], kinds: list[str]) -> None:
 def _sound(paths: list[Path], notes: list[str], stack: ExitStack) -> Mixtures:
     sound = Sound(paths, stack, notes)
     count, length = sound.shape
-    listed = ", ".join(map(str, paths))
-    notes.append(f"{listed}: {count} channels of {length:,} samples at {sound.rate} Hz")
+    listed, channels = ", ".join(map(str, paths)), f"{count} channel{'s' * (count > 1)}"
+    notes.append(f"{listed}: {channels} of {length:,} samples at {sound.rate} Hz")
     names = [path.stem for path in paths] if len(paths) == count else [""] * count
     return Mixtures("sound", "sound", sound, names, [], list(range(count)), count)
 

@@ -58,10 +58,10 @@ def apply(x: Recording, plan: Plan, mixture: Mixture, tally: Tally) -> Iterator[
     width -= width % margin if margin else 0
     if len(x.shape) > 2 or (mixture.unmixing is None and isinstance(plan.transform, Gradient)):
         width = x.shape[1]
-    return _in_blocks(x, separate, width, margin, fade)
+    return in_blocks(x, separate, width, margin, fade)
 
 
-def _in_blocks(
+def in_blocks(
     x: Recording, separate: Callable[[Tensor], Tensor], width: int, margin: int, fade: int
 ) -> Iterator[Tensor]:
     """Each block is separated with `margin` on both sides, and fades in over `fade` samples."""

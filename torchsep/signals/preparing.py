@@ -53,7 +53,7 @@ def prepared(x: Recording, request: Request) -> tuple[Look, Plan, Request]:
     with naming_the_repairs(seen):
         plan = choose(seen.recording.shape, request, delays)
     if plan.room:
-        seen = _for_room(seen)
+        seen = for_room(seen).without_background()
         with naming_the_repairs(seen):
             return seen, choose(seen.recording.shape, request, delays), request
     return _for_instant(seen, plan, request), plan, request
@@ -103,13 +103,13 @@ def _has_delays(seen: Look, rate: float | None) -> bool:
     return listening.differs_by_delays(heard.recording, rate)
 
 
-def _for_room(seen: Look) -> Look:
+def for_room(seen: Look) -> Look:
     seen = _said_if_unrelated(_related(seen))
     if seen.frame and len(seen.kept) > 2:
         sums = [seen.kept[place] for place in channels.mixed_down(seen.sample[seen.kept])]
         if len(seen.kept) - len(sums) > 1:
             seen = seen.without(dict.fromkeys(sums, "repeats a sum of the others"))
-    return seen.centred().levelled(keep_first=True).without_background()
+    return seen.centred().levelled(keep_first=True)
 
 
 def _for_instant(seen: Look, plan: Plan, request: Request) -> Look:

@@ -13,8 +13,11 @@ from torchsep.signals.applying import apply
 from torchsep.signals.choosing import Plan, Request
 from torchsep.signals.estimating import Mixture, estimate
 from torchsep.signals.looking import Look
+from torchsep.signals.meetings.hearing import MASK_NETWORK
+from torchsep.signals.meetings.lone_talker import lone_talker_filters
 from torchsep.signals.preparing import naming_the_repairs, prepared
 from torchsep.signals.recording import Recording, Tally
+from torchsep.signals.transforms import STFT
 
 
 class Separation(NamedTuple):
@@ -56,9 +59,19 @@ def estimated(x: Recording, request: Request) -> Separation:
     with full_precision(x.device):
         look, plan, request = prepared(x, request)
     with _exactly(x, plan), naming_the_repairs(look):
-        mixture = estimate(look.recording, plan, request, tally := Tally())
+        tally, mixture = Tally(), _of_lone_talker(look.recording, plan, request)
+        plan = plan if mixture is None else plan._replace(network=MASK_NETWORK)
+        mixture = mixture or estimate(look.recording, plan, request, tally)
         guard_backward(part for part in mixture if isinstance(part, Tensor))
     return Separation(look, plan, mixture, tally)
+
+
+def _of_lone_talker(x: Recording, plan: Plan, request: Request) -> Mixture | None:
+    if not plan.room or plan.sources > 1 or request.solver is not None or request.frame:
+        return None
+    assert isinstance(plan.transform, STFT)
+    filters = lone_talker_filters(x, plan.transform, request.rate)
+    return None if filters is None else Mixture(None, filters=filters)
 
 
 def _exactly(x: Recording, plan: Plan) -> AbstractContextManager[None]:

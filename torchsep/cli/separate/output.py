@@ -16,6 +16,7 @@ from torchsep.io import outputs, registry
 from torchsep.io.formats.sound import Sound
 from torchsep.io.inputs import Mixtures
 from torchsep.signals.choosing import SPECTRAL
+from torchsep.signals.meetings.hearing import MASK_NETWORK
 from torchsep.signals.separation import Separation
 
 
@@ -104,9 +105,12 @@ def _report(separation: Separation) -> dict[str, Any]:
     if mean is not None and len(mean) < channels:
         mean = look.sample.mean(1).index_copy(0, torch.tensor(look.kept, device=mean.device), mean)
     statuses = {status.name.lower(): n for status, n in sorted(tally.statuses.items())}
+    solver, method = (
+        (None, "beamformer") if plan.network == MASK_NETWORK else (plan.solver, "lstsq")
+    )
     return {
-        "method": "lstsq" if plan.solver is None else type(plan.solver).__name__,
-        "options": {} if plan.solver is None else registry.describe(plan.solver, strict=False)[1],
+        "method": method if solver is None else type(solver).__name__,
+        "options": {} if solver is None else registry.describe(solver, strict=False)[1],
         "transform": plan.transform.name,
         "channels": channels,
         "left_out": [index + 1 for index in range(channels) if index not in look.kept],

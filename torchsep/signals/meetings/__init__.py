@@ -1,0 +1,1 @@
+"""The stages of `enhance`: survey, dereverberate, count, separate, and mask."""
