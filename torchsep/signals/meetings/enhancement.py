@@ -5,6 +5,7 @@ The filters are the same throughout, so a talker stays in one output and blocks 
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -32,7 +33,8 @@ _CLEAN = 1e-3
 _NO_SPEECH = "found only noise, and no speech"
 
 
-class Stages(NamedTuple):
+@dataclass(frozen=True)
+class Stages:
     """Call it on sound `(channels, time)`, to get the talkers.
 
     Attributes:
