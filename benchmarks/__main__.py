@@ -20,6 +20,7 @@ NAMES = [
     "spectra",
     "factorisations",
     "ica_peers",
+    "ica_eeg",
     "ica_papers",
     "rooms",
     "failures",

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 import torchsep as ts
-from benchmarks.harness import DEVICE, data_dir, progress, table, timed, timed_peer
+from benchmarks.harness import DEVICE, data_dir, progress, table, timed, with_best_threads
 from benchmarks.room_problems import RATE, measured, sdr_gain, simulated
 from tests.problems import voices
 from torchsep.signals.transforms import STFT
@@ -46,10 +46,10 @@ def ours(solver):
     def separate(x):
         return ts.separate(x.to(DEVICE), rate=RATE, n_sources=TALKERS, solver=solver).cpu()
 
-    return lambda x: timed(lambda: separate(x), 1, warm_up=False)
+    return separate
 
 
-def fastmnmf2(frame, steps):
+def fastmnmf2(example, steps, frame=2048):
     import pyroomacoustics as pra
 
     def separate(x):
@@ -58,7 +58,7 @@ def fastmnmf2(frame, steps):
         found = pra.bss.fastmnmf2(spectra, n_src=TALKERS, n_iter=steps)
         return STFT(frame).synthesise(torch.from_numpy(found).permute(2, 1, 0), x.shape[1:])
 
-    return lambda x: timed_peer(lambda: separate(x), 1)
+    return with_best_threads(separate, example)
 
 
 @torch.no_grad()
@@ -69,11 +69,12 @@ def run():
     methods = {
         "FCA": ours(None),
         "speech-crowd": ours(ts.pretrained("speech-crowd")),
-        "pyroomacoustics FastMNMF2, 30 steps (its default)": fastmnmf2(2048, 30),
-        "pyroomacoustics FastMNMF2, 100 steps": fastmnmf2(2048, 100),
+        "pyroomacoustics FastMNMF2, 30 steps (its default)": fastmnmf2(cases[0].x, 30),
+        "pyroomacoustics FastMNMF2, 100 steps": fastmnmf2(cases[0].x, 100),
     }
     for name, method in methods.items():
-        seconds, found = zip(*(method(room.x) for room in cases), strict=True)
+        timings = [timed(lambda: method(room.x), 1, warm_up=False) for room in cases]
+        seconds, found = zip(*timings, strict=True)
         gains = np.array([sdr_gain(*pair) for pair in zip(cases, found, strict=True)])
         progress(f"{name}: {gains.mean():.1f} dB in {np.mean(seconds):.2g} s")
         parts = (gains, *np.split(gains, [len(AZIMUTHS)]))

@@ -48,21 +48,22 @@ def nmf_row(name, x, rank, loss, restarts=1):
     def error(fit):
         return kl_div(x, fit).sum() if loss == "kl" else np.linalg.norm(x - fit) / np.linalg.norm(x)
 
-    def peer():
+    def peer(**limits):
         options = {"solver": "mu", "beta_loss": "kullback-leibler"} if loss == "kl" else {}
-        options |= {"max_iter": 1000, "tol": 0, "init": "random" if restarts > 1 else None}
+        options |= {**limits, "init": "random" if restarts > 1 else None}
         models = [decomposition.NMF(rank, random_state=seed, **options) for seed in range(restarts)]
         return [model.fit_transform(x) @ model.components_ for model in models]
 
     def build(**options):
         return ts.NMF(rank, loss, restarts=restarts, **options)
 
-    seconds, fits = timed_peer(peer, 1)
+    seconds, fits = timed_peer(lambda: peer(max_iter=1000, tol=0), 1)
     goal = min(map(error, fits))
     steps, ours = reaching(build, x, lambda solution: error(fit_of(solution)), goal)
     ((whole, solution),) = in_turns([call(build(), x)], 1, warm_up=False)
-    errors = [f"{value:.6g}" for value in (goal, error(fit_of(solution)))]
-    return [name, errors[0], seconds, steps, seconds / ours, errors[1], seconds / whole]
+    early, fits = timed_peer(peer, 1)
+    ends = (min(map(error, fits)), early), (goal, seconds), (error(fit_of(solution)), whole)
+    return [name, *(f"{e:.6g} in {s:.2f} s" for e, s in ends), steps, seconds / ours]
 
 
 def nmf(data):
@@ -73,9 +74,9 @@ def nmf(data):
         nmf_row("piano, KL, rank 8", problems.piano(data), 8, "kl"),
         nmf_row("mutations, KL, rank 4, 100 restarts", problems.mutations(data), 4, "kl", 100),
     ]
-    header = ["data", "its error", "its seconds", "our steps to it", "times its speed"]
-    header += ["our error at defaults", "times its speed, whole solve"]
-    table("NMF beside 1,000 steps of scikit-learn", header, rows)
+    header = ["data", "scikit-learn, defaults", "scikit-learn, 1,000 steps", "ours, defaults"]
+    header += ["our steps to the error of those 1,000", "times their speed"]
+    table("NMF's error and time", header, rows)
 
 
 def missing(data):
@@ -115,14 +116,20 @@ def dictionary(atoms=100, penalty=0.1):
 
 
 def planted_atoms():
+    def learned(x, **options):
+        peer = decomposition.MiniBatchDictionaryLearning(50, random_state=0, **options)
+        return peer.fit(x.T).components_.T
+
     rows = []
     for seed, unit in enumerate((1e-3, 1.0, 1e3), 100):
         x, truth = problems.planted(seed=seed)
         ((ours, solution),) = in_turns([call(ts.DictionaryLearning(50), unit * x)], 1)
-        peer = decomposition.MiniBatchDictionaryLearning(50, max_iter=20, random_state=0)
-        shares = [solution.mixing, peer.fit(unit * x.T).components_.T]
-        rows.append([unit, ours, *(f"{problems.found(atoms, truth):.0%}" for atoms in shares)])
-    header = ["unit", "our seconds", "we find", "MiniBatchDictionaryLearning finds"]
+        atoms = [solution.mixing, learned(unit * x)]
+        shares = [problems.found(each, truth) for each in atoms]
+        tuned = (learned(x, alpha=alpha, fit_algorithm="cd") for alpha in (0.1, 0.2, 0.4))
+        shares.append(max(problems.found(each, truth) for each in tuned))
+        rows.append([unit, ours, *(f"{share:.0%}" for share in shares)])
+    header = ["unit", "our seconds", "we find", "scikit-learn, defaults", "with its best penalty"]
     table("50 planted atoms in 20 channels, 3 active, at 20 dB", header, rows)
 
 
@@ -209,6 +216,6 @@ def run():
         video(data)
         picture(data)
     dictionary()
-    planted_atoms()
     robust_pca()
     growth()
+    planted_atoms()

@@ -9,6 +9,7 @@ import statistics
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -80,21 +81,17 @@ def timed_peer(function, repeats=3):
     return min(alone, timed(function, repeats, warm_up=False), key=lambda timing: timing[0])
 
 
-def speed_ratio(peer, ours, rounds=5):
-    """For each call of `ours`, the median of the peer's time over its own.
+def with_best_threads(peer, *arguments):
+    """`peer`, held to one BLAS thread or given all, whichever is quicker on these arguments."""
+    from threadpoolctl import ThreadpoolController
 
-    They take turns, so that a change in the machine's speed hits all alike. The peer gets the
-    better of one BLAS thread and all.
-    """
-    from threadpoolctl import threadpool_limits
-
-    def peer_seconds(threads):
-        with threadpool_limits(threads, "blas"):
-            return timed(peer, 1, warm_up=False)[0]
-
-    threads = min((1, None), key=peer_seconds)
-    pairs = [(peer_seconds(threads), [timed(call, 3)[0] for call in ours]) for _ in range(rounds)]
-    return [statistics.median(theirs / own[i] for theirs, own in pairs) for i in range(len(ours))]
+    pools = ThreadpoolController()
+    choices = [pools.wrap(limits=1, user_api="blas")(peer), peer]
+    calls = [partial(choice, *arguments) for choice in choices]
+    seconds = [spent for spent, _ in in_turns(calls, 1, warm_up=False)]
+    if min(seconds) < 1:  # the first call's loading would decide
+        seconds = [spent for spent, _ in in_turns(calls, 3, warm_up=False)]
+    return choices[seconds.index(min(seconds))]
 
 
 def matmul_share(function, seconds, dtype=torch.float32):

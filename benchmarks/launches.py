@@ -8,7 +8,7 @@ from functools import partial
 import torch
 
 import torchsep as ts
-from benchmarks.harness import in_new_process, in_turns, table
+from benchmarks.harness import in_new_process, in_turns, progress, table
 from tests.contract.counting import Graphs, kernels_of_a_step, launches_of_a_step
 from tests.problems import sparse_sources
 from torchsep.cli.check.subjects import SOLVERS
@@ -30,6 +30,7 @@ def counts():
     rows = []
     for subject in (subject for subject in SOLVERS if subject.name in NAMES):
         torch.manual_seed(0)
+        torch.compiler.reset()
         problem, build = subject.problem(), partial(subject.solver, **subject.options)
         single = (
             t.to(torch.complex64 if t.is_complex() else torch.float32) for t in problem.tensors
@@ -37,11 +38,11 @@ def counts():
         arguments, solver, graphs = problem.arguments(*single), build(), Graphs()
         solver.compile(backend=graphs)
         steps = int(solver.solve(*arguments).iterations.max())
-        eager, (kernels, _) = (
-            launches_of_a_step(build, arguments),
-            kernels_of_a_step(build, arguments),
-        )
+        torch.compiler.reset()
+        eager = launches_of_a_step(build, arguments)
+        kernels, _ = kernels_of_a_step(build, arguments)
         rows.append([subject.name, eager, kernels, graphs.count, graphs.calls / steps])
+        progress(rows[-1])
     header = ["Solver", "Eager operations", "Compiled kernels", "Graphs", "Calls a step"]
     table("Launches of a step, and the graphs of a classical solve", header, rows)
 
@@ -58,6 +59,7 @@ def seconds_to_compile(layers):
 def gains():
     x, rows = torch.randn(32, 32) @ sparse_sources(32, 10_000, dtype=torch.float32), []
     for label, options in {"16 fixed steps": {"max_iter": 16, "tol": 0}, "classical": {}}.items():
+        torch.compiler.reset()
         eager, compiled = ts.RelativeNewtonICA(**options), ts.RelativeNewtonICA(**options)
         compiled.compile()
         (slow, _), (quick, _) = in_turns([partial(s.solve, x) for s in (eager, compiled)], 5)
@@ -69,5 +71,5 @@ def gains():
 
 
 def run():
-    counts()
     gains()
+    counts()

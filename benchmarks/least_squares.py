@@ -51,18 +51,22 @@ def speed():
     call, y = fits(10_000)
     ours, solution = timed(call, 5)
     rows = [["LevenbergMarquardt", ours, 1.0, ""]]
-    for label, jacobian in (("", "2-point"), (", given the Jacobian", gaussian_jacobian)):
+    peers = {
+        "SciPy, defaults": {},
+        'SciPy "lm"': {"method": "lm"},
+        'SciPy "lm", given the Jacobian': {"method": "lm", "jac": gaussian_jacobian},
+    }
+    for label, options in peers.items():
 
-        def loop(jacobian=jacobian):
+        def loop(options=options):
             return [
-                least_squares(gaussian, START, jacobian, method="lm", args=(POINTS, row, np.exp)).x
-                for row in y
+                least_squares(gaussian, START, args=(POINTS, row, np.exp), **options).x for row in y
             ]
 
         seconds, answers = timed(loop, 1, warm_up=False)
         rows.append(
             [
-                f'SciPy "lm"{label}',
+                label,
                 seconds,
                 seconds / ours,
                 np.abs(answers - solution.value.numpy()).max(),
@@ -72,7 +76,7 @@ def speed():
     table("10,000 fits of a 4-parameter Gaussian to 64 points, float64", header, rows)
     rows = [
         [f"{n:,}", 1e3 * timed(fits(n)[0], 2)[0] / n, peak_megabytes(solve_once, n)]
-        for n in (100, 10_000, 100_000)
+        for n in (100, 100_000)
     ]
     table("Growth with the batch", ["Fits", "ms per fit", "Peak MB"], rows)
 

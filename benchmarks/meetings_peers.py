@@ -1,15 +1,16 @@
-"""Meetings: `enhance` beside nara_wpe with AuxIVA, and FastMNMF2. All are told the count."""
+"""The peers of `enhance` on the same meetings: nara_wpe with AuxIVA, and FastMNMF2.
+
+They are told the number of talkers.
+"""
 
 import itertools
-import time
 
 import numpy as np
 import pyroomacoustics as pra
 import torch
 from nara_wpe.wpe import wpe
 
-from benchmarks.harness import data_dir, progress, table
-from benchmarks.meetings import enhanced
+from benchmarks.harness import data_dir, progress, table, timed, with_best_threads
 from benchmarks.meetings_problems import situations
 from benchmarks.room_problems import sdr_gain
 from torchsep.signals.transforms import STFT
@@ -21,14 +22,14 @@ def in_stft(frame, function, x):
     return STFT(frame).synthesise(torch.from_numpy(found).permute(2, 1, 0), x.shape[1:]).float()
 
 
-def wpe_then_auxiva(frame, settings):
+def wpe_then_auxiva(frame, settings, **options):
     def method(x, count):
         def dereverberated(X):
             return wpe(X.transpose(1, 2, 0), **settings(len(x))).transpose(2, 0, 1)
 
         dry = in_stft(frame, dereverberated, x)
         try:
-            return in_stft(4096, lambda X: pra.bss.auxiva(X, count, 30, model="gauss"), dry)
+            return in_stft(4096, lambda X: pra.bss.auxiva(X, count, **options), dry)
         except np.linalg.LinAlgError:  # its better model can break down with one source
             return in_stft(4096, lambda X: pra.bss.auxiva(X, count, 30), dry)
 
@@ -41,30 +42,33 @@ def fastmnmf2(x, count):
     return in_stft(2048, lambda X: pra.bss.fastmnmf2(X, count + (len(x) > count)), x)
 
 
+BETTER_AUXIVA = {"n_iter": 30, "model": "gauss"}
 METHODS = {
-    "`enhance`": enhanced,
-    "nara_wpe, AuxIVA": wpe_then_auxiva(512, lambda channels: {}),
-    "The same, with our frames and taps": wpe_then_auxiva(
-        1536, lambda channels: {"taps": 32 // channels}
+    "nara_wpe, AuxIVA, defaults": wpe_then_auxiva(512, lambda channels: {}),
+    "With Gaussian AuxIVA, 30 steps": wpe_then_auxiva(512, lambda channels: {}, **BETTER_AUXIVA),
+    "And with our frames and taps": wpe_then_auxiva(
+        1536, lambda channels: {"taps": 32 // channels}, **BETTER_AUXIVA
     ),
-    "FastMNMF2": fastmnmf2,
+    "FastMNMF2, defaults": fastmnmf2,
 }
+
+
+def scored(method, room):
+    count = len(room.sources)
+    seconds, found = timed(lambda: method(room.x, count), 1, warm_up=False)
+    choices = itertools.combinations(found, count)
+    return max(sdr_gain(room, torch.stack(choice)) for choice in choices), seconds
 
 
 @torch.no_grad()
 def run():
     if (folder := data_dir()) is None:
         return
-    rows, seconds = [], {name: [] for name in METHODS}
-    for situation, rooms in itertools.islice(situations(folder).items(), 4):
-        gains = {name: [] for name in METHODS}
-        for room, (name, method) in itertools.product(rooms, METHODS.items()):
-            start = time.process_time()
-            found = method(room.x, len(room.sources))
-            seconds[name].append(time.process_time() - start)
-            choices = itertools.combinations(found, len(room.sources))
-            gains[name].append(max(sdr_gain(room, torch.stack(choice)) for choice in choices))
-        rows.append([situation, *(np.mean(each) for each in gains.values())])
-        progress(f"{situation}: {np.round(rows[-1][1:], 1)}")
-    rows.append(["Mean processor seconds", *(np.mean(each) for each in seconds.values())])
+    cases, rows = dict(itertools.islice(situations(folder).items(), 4)), []
+    example = cases["The same, 4 microphones"][0]
+    methods = [with_best_threads(method, example.x, 2) for method in METHODS.values()]
+    for situation, rooms in cases.items():
+        means = [np.mean([scored(method, room) for room in rooms], 0) for method in methods]
+        rows.append([situation, *(f"{gain:.1f} in {seconds:.1f} s" for gain, seconds in means)])
+        progress(", ".join(rows[-1]))
     table("Gain in SDR of the early sound, dB, on 8 recordings each", ["Situation", *METHODS], rows)

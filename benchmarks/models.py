@@ -1,22 +1,15 @@
-"""Solvers as layers: the memory of their gradients, and torch.compile."""
-
-import time
-
-import torch
+"""Solvers as layers: the memory of their gradients."""
 
 import torchsep as ts
-from benchmarks.harness import DEVICE, peak_megabytes, table, timed
+from benchmarks.harness import DEVICE, peak_megabytes, table
 from torchsep.training import MixtureData, PeakData, SparseData
 
-SPARSE = SparseData(64, 128, batch_size=256)
-MIXTURES, PEAKS = MixtureData(4, 4000, "exponential"), PeakData(1, batch_size=256)
 DATA = {
-    **dict.fromkeys(["EMMAP", "ISTA", "IHT", "VAMP"], SPARSE),
+    "ISTA": SparseData(64, 128, batch_size=256),
     "IRLS": SparseData(64, 128, batch_size=32),
-    **dict.fromkeys(["RelativeNewtonICA", "NonNegativeICA"], MIXTURES),
-    **dict.fromkeys(["GradientDescent", "Newton", "GaussNewton", "LevenbergMarquardt"], PEAKS),
+    "RelativeNewtonICA": MixtureData(4, 4000, "exponential"),
+    "LevenbergMarquardt": PeakData(1, batch_size=256),
 }
-LAYERS = 3
 
 
 def backpropagate(name, steps, way):
@@ -29,7 +22,7 @@ def backpropagate(name, steps, way):
     batch.errors(batch.solve(solver).value).sum().backward()
 
 
-def memory():
+def run():
     ways = [
         (20, "implicit"),
         (200, "implicit"),
@@ -37,35 +30,6 @@ def memory():
         (200, "unrolled"),
         (200, "checkpointed"),
     ]
-    names = ("ISTA", "IRLS", "RelativeNewtonICA", "LevenbergMarquardt")
-    rows = [[name, *(peak_megabytes(backpropagate, name, *way) for way in ways)] for name in names]
+    rows = [[name, *(peak_megabytes(backpropagate, name, *way) for way in ways)] for name in DATA]
     header = ["Solver", *(f"{way}, {steps}" for steps, way in ways)]
     table("Peak MB of a forward and backward pass, by gradient and steps", header, rows)
-
-
-@torch.no_grad()
-def compilation():
-    rows = []
-    for name, data in DATA.items():
-        net, batch = (
-            getattr(ts, name)().unroll(LAYERS).to(DEVICE),
-            data.draw("test", 0, DEVICE),
-        )
-
-        def eager(net=net, batch=batch):
-            return batch.solve(net).value
-
-        torch.compiler.reset()
-        compiled, start = torch.compile(eager, fullgraph=True), time.perf_counter()
-        difference = float(ts.metrics.snr(compiled(), eager()).median())
-        waited = time.perf_counter() - start
-        rows.append(
-            [name, *(1e3 * timed(call, 9)[0] for call in (eager, compiled)), waited, difference]
-        )
-    header = ["Solver", "Eager, ms", "Compiled, ms", "Compiling, s", "Agreement, dB"]
-    table(f"{LAYERS} unrolled layers, forward only", header, rows)
-
-
-def run():
-    memory()
-    compilation()

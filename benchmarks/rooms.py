@@ -6,36 +6,41 @@ import torch
 from matplotlib.figure import Figure
 
 import torchsep as ts
-from benchmarks.harness import RESULTS, data_dir, on_device, progress, table, timed, timed_peer
+from benchmarks.harness import (
+    RESULTS,
+    data_dir,
+    on_device,
+    progress,
+    table,
+    timed,
+    with_best_threads,
+)
 from benchmarks.room_problems import RATE, rooms, sdr_gain
 from torchsep.signals.transforms import STFT
 
 TRANSFORM = STFT(4096)
-ILRMA = "pyroomacoustics ILRMA, 100 steps, mean of 3 seeds"
+ILRMA = "ILRMA, 100 steps"
 
 
 def ours(solver):
     def separate(spectra):
         seconds, solution = timed(on_device(solver, spectra))
-        return [(seconds, solution.value)]
+        return seconds, solution.value
 
-    return separate
+    return lambda recordings: [separate(spectra) for spectra in recordings]
 
 
-def peer(function, seeds=1, **options):
-    def separate(spectra):
-        def run():
-            found = function(spectra.permute(2, 1, 0).numpy().astype(complex), **options)
-            return torch.from_numpy(found).permute(2, 1, 0)
+def peer(function, **options):
+    def separate(spectra, seed=0):
+        np.random.seed(seed)
+        found = function(spectra.permute(2, 1, 0).numpy().astype(complex), **options)
+        return torch.from_numpy(found).permute(2, 1, 0)
 
-        results = []
-        for seed in range(seeds):
-            np.random.seed(seed)
-            # One run finds the better number of threads; the other seeds add their figures only.
-            results.append(timed_peer(run, 1) if seed == 0 else (results[0][0], run()))
-        return results
+    def separate_all(recordings):
+        quickest = with_best_threads(separate, recordings[0])
+        return [timed(lambda: quickest(x, seed), 1, False) for seed, x in enumerate(recordings)]
 
-    return separate
+    return separate_all
 
 
 @torch.no_grad()
@@ -47,29 +52,25 @@ def run():
         "IVA": ours(ts.IVA()),
         "speech-room": ours(net),
         "IVA with LowRank": ours(ts.IVA(prior=ts.priors.LowRank())),
-        "pyroomacoustics AuxIVA, Gaussian, 50 steps": peer(
-            pra.bss.auxiva, n_iter=50, model="gauss"
-        ),
-        "pyroomacoustics AuxIVA, Laplace, 50 steps": peer(pra.bss.auxiva, n_iter=50),
-        ILRMA: peer(pra.bss.ilrma, seeds=3, n_iter=100),
-        "pyroomacoustics FastMNMF2, 50 steps": peer(pra.bss.fastmnmf2, n_iter=50),
+        "AuxIVA, Laplace, 20 steps (its default)": peer(pra.bss.auxiva),
+        "AuxIVA, Gaussian, 50 steps": peer(pra.bss.auxiva, n_iter=50, model="gauss"),
+        "ILRMA, 20 steps (its default)": peer(pra.bss.ilrma),
+        ILRMA: peer(pra.bss.ilrma, n_iter=100),
+        "FastMNMF2, 30 steps (its default)": peer(pra.bss.fastmnmf2),
+        "FastMNMF2, 50 steps": peer(pra.bss.fastmnmf2, n_iter=50),
     }
     pairs, rows, gains = np.array([len(room.x) == 2 for room in cases]), [], {}
     for name, method in methods.items():
-        figures = [
-            np.mean(
-                [
-                    (seconds, sdr_gain(room, TRANSFORM.synthesise(found, room.x.shape[1:])))
-                    for seconds, found in method(TRANSFORM.analyse(room.x))
-                ],
-                0,
-            )
-            for room in cases
-        ]
-        seconds, gains[name] = np.transpose(figures)
-        progress(f"{name}: {gains[name].mean():.1f} dB in {seconds.mean():.2g} s")
+        seconds, found = zip(*method([TRANSFORM.analyse(room.x) for room in cases]), strict=True)
+        gains[name] = np.array(
+            [
+                sdr_gain(room, TRANSFORM.synthesise(spectra, room.x.shape[1:]))
+                for room, spectra in zip(cases, found, strict=True)
+            ]
+        )
+        progress(f"{name}: {gains[name].mean():.1f} dB in {np.mean(seconds):.2g} s")
         parts = (gains[name], gains[name][pairs], gains[name][~pairs])
-        rows.append([name, *map(np.mean, parts), gains[name].min(), seconds.mean()])
+        rows.append([name, *map(np.mean, parts), gains[name].min(), np.mean(seconds)])
     header = ["Method", "Mean", "Two talkers", "Three", "Worst", "Mean seconds"]
     table(f"Gain in SDR, dB, on {len(cases)} recordings of 10 s", header, rows)
     _draw(cases, {name: gains[name] for name in ("speech-room", "IVA", ILRMA)})

@@ -9,13 +9,14 @@ from sklearn.linear_model import Lasso, orthogonal_mp_gram
 
 import torchsep as ts
 from benchmarks.harness import (
+    in_turns,
     matmul_share,
     on_device,
     peak_megabytes,
-    speed_ratio,
     table,
     timed,
     timed_peer,
+    with_best_threads,
 )
 from tests.problems import gaussian_matrix, mean_snr, oracle, spiky
 
@@ -59,25 +60,30 @@ def recovery():
         return mean_snr(estimate, sources[: len(estimate)])
 
     best = max((0.6, 0.7, 0.8, 0.9, 1.0), key=lambda share: snr(omp(X[:32], A, share)))
-    peer_seconds, found = timed_peer(lambda: omp(X, A, best), repeats=1)
-    peer = peer_seconds / BATCH
-    rows = [["Oracle", snr(oracle(x, matrix, sources, NOISE)), "", "", ""]]
-    rows.append(["scikit-learn OMP, tuned, given the noise", snr(found), 1e3 * peer, 1.0, ""])
-    contenders = {
+    peers = {
+        "scikit-learn OMP, tuned, given the noise": lambda: omp(X, A, best),
+        "scikit-learn OMP, its default of 100 atoms": lambda: (
+            orthogonal_mp_gram(A.T @ A, A.T @ X.T).T
+        ),
+    }
+    solvers = {
         **SOLVERS,
         "EMMAP, given the parameters": ts.EMMAP(0.1, 1.0, NOISE),
         "VAMP, given the parameters": ts.VAMP(0.1, 1.0, NOISE),
         "emmap-spiky, pretrained": ts.pretrained("emmap-spiky").requires_grad_(False),
-        "IRLS, given the noise, by products alone": ts.IRLS(noise_std=NOISE),
     }
-    for name, solver in contenders.items():
-        slow = isinstance(solver, ts.IRLS)
-        call = on_device(solver, x, as_products(matrix) if slow else matrix)
-        seconds, solution = timed(call, *([1, False] if slow else [5]))
-        each = seconds / BATCH
-        rows.append(
-            [name, snr(solution.value), 1e3 * each, peer / each, matmul_share(call, seconds)]
-        )
+    calls = {name: with_best_threads(call) for name, call in peers.items()}
+    calls |= {name: on_device(solver, x, matrix) for name, solver in solvers.items()}
+    timings = dict(zip(calls, in_turns(list(calls.values()), 5), strict=True))
+    name = "IRLS, given the noise, by products alone"
+    calls[name] = on_device(ts.IRLS(noise_std=NOISE), x, as_products(matrix))
+    timings[name] = timed(calls[name], 1, warm_up=False)
+    peer = timings[next(iter(peers))][0] / BATCH
+    rows = [["Oracle", snr(oracle(x, matrix, sources, NOISE)), "", "", ""]]
+    for name, (seconds, found) in timings.items():
+        estimate = found if name in peers else found.value
+        share = "" if name in peers else matmul_share(calls[name], seconds)
+        rows.append([name, snr(estimate), 1e3 * seconds / BATCH, peer * BATCH / seconds, share])
     wide, sigma = A.astype(float), NOISE * ROWS**0.5
     others = {
         "SPGL1 (16 vectors)": (16, lambda row: spgl1.spg_bpdn(wide, row, sigma)[0]),
@@ -89,25 +95,14 @@ def recovery():
     header = ["Solver", "SNR, dB", "ms per vector", "Speed over OMP", "Share of the matmul rate"]
     table("Recovery: 400 x 1000, 10% active, noise 0.01, 256 vectors, float32", header, rows)
 
-    quickest = [on_device(SOLVERS[name], x, matrix) for name in ("VAMP", "EMMAP")]
-    ratios = speed_ratio(lambda: omp(X, A, best), quickest)
-    print(
-        "Timed in turns with OMP, VAMP has {:.1f} times its speed, and EMMAP {:.1f}.\n".format(
-            *ratios
-        )
-    )
-
-    rows = [
-        ["scikit-learn OMP", 1e3 * timed_peer(lambda: omp(X[:1], A, best))[0], 1e3 * peer, "", ""]
-    ]
+    rows = [["scikit-learn OMP, tuned", 1e3 * timed_peer(lambda: omp(X[:1], A, best))[0], "", ""]]
     larger = spiky(matrix, 10 * BATCH, noise=NOISE)[0]
     for name, solver in SOLVERS.items():
         each = [
-            1e3 * timed(on_device(solver, part, matrix), 1)[0] / len(part)
-            for part in (x[:1], x, larger)
+            1e3 * timed(on_device(solver, part, matrix))[0] / len(part) for part in (x[:1], larger)
         ]
         rows.append([name, *each, peak_megabytes(solve_once, name)])
-    header = ["Solver", "1 vector", "256", "2,560", "Peak MB at 256"]
+    header = ["Solver", "1 vector", "2,560", "Peak MB at 256"]
     table("Milliseconds per vector, by batch size", header, rows)
 
 
@@ -146,9 +141,9 @@ def lasso():
         seconds, found = timed(lambda: by_ista(tol, BATCH))
         rows.append([name, excess(found), 1e3 * seconds / BATCH])
     for name, fit in fits.items():
-        tol = loosest(fit)
-        seconds, found = timed_peer(lambda: fit(tol, BATCH), repeats=1)
-        rows.append([name, excess(found), 1e3 * seconds / BATCH])
+        for label, tol in ((name, loosest(fit)), (f"{name}, default tolerance", 1e-4)):
+            seconds, found = timed_peer(lambda: fit(tol, BATCH), repeats=1)
+            rows.append([label, excess(found), 1e3 * seconds / BATCH])
     rows = [[*row, row[2] / rows[0][2]] for row in rows]
     header = ["Solver", "Objective's excess", "ms per vector", "Time over ISTA's"]
     table(

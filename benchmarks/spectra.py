@@ -38,8 +38,8 @@ def blind_rows(scene):
         solution = ts.ArchetypalAnalysis(count).solve(pixels)
         return solution.mixing, solution.value
 
-    def factorised():
-        model = NMF(count, init="nndsvd", tol=1e-7, max_iter=1000)
+    def factorised(**options):
+        model = NMF(count, **options)
         return model.fit_transform(x.clamp(min=0).numpy()), model.components_
 
     def vertices(seed):
@@ -52,7 +52,10 @@ def blind_rows(scene):
 
     runs = {
         "ArchetypalAnalysis": timed(lambda: ours(x)),
-        "scikit-learn NMF": timed_peer(factorised, 1),
+        "scikit-learn NMF, defaults": timed_peer(factorised, 1),
+        "scikit-learn NMF, 1,000 steps": timed_peer(
+            lambda: factorised(init="nndsvd", tol=1e-7, max_iter=1000), 1
+        ),
         "NonNegativeICA": timed(independent, 1, warm_up=False),
     }
     rows = [[label, *scene.errors(*found), seconds] for label, (seconds, found) in runs.items()]

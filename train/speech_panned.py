@@ -60,6 +60,8 @@ def card(name, net):
         ),
         f"The network gains {rows[0][1] - rows[1][1]:.1f} dB over the default with the matrix "
         f"known, and {rows[0][2] - rows[1][2]:.1f} dB blind.",
+        "This test set was scored three times before, and once more for this card. So it is not "
+        "strictly held out, and the figures may be a little optimistic.",
         "## Other problems",
         "The trumpet is Mihai Sorohan's recording (CC BY 3.0). The higher rates are the same "
         "voices resampled, so they hold nothing above 8 kHz.",
