@@ -15,6 +15,7 @@ def test_the_demo_shows_real_gains_and_keeps_an_earlier_figure(torchsep):
         return float(re.search(rf"{label} +(-?\d+\.\d)", printed)[1])
 
     assert figure("image-general, trained") > figure("PlugAndPlay, classical") + 0.3
+    assert figure("counts 2 talkers") > figure("first microphone") + 10
     assert figure("EMMAP") > figure("support") - 3
     assert figure("training steps") < figure("untrained") - 3
     assert figure("separated") > 60

@@ -23,6 +23,7 @@ from torchsep.io.atomic import atomic_path
 from torchsep.io.shipped import pretrained
 from torchsep.linalg.lstsq import lstsq
 from torchsep.operators import Blocks
+from torchsep.signals.enhance import enhance
 from torchsep.signals.separate import separate
 from torchsep.sparse.emmap import EMMAP
 from torchsep.sparse.ista import ISTA
@@ -31,13 +32,15 @@ from torchsep.training import SparseData, UnrolledModule
 from torchsep.training.batches import SparseBatch
 
 _LAYERS, _STEPS = 8, 120
+_RATE, _SECONDS = 8000, 6
 
 
 def show() -> None:
-    figure = Figure(figsize=(12, 8.8), layout="constrained")
-    grid = figure.add_gridspec(3, 1, height_ratios=(3.3, 3, 2.3))
-    first, top, bottom = (figure.add_subfigure(grid[row]) for row in range(3))
+    figure = Figure(figsize=(12, 11), layout="constrained")
+    grid = figure.add_gridspec(4, 1, height_ratios=(3.3, 2.2, 3, 2.3))
+    first, second, top, bottom = (figure.add_subfigure(grid[row]) for row in range(4))
     _restore_a_photograph(first)
+    _enhance_a_meeting(second)
     left, right = top.subplots(1, 2, width_ratios=(2, 1))
     _recover(left)
     _train(right)
@@ -74,6 +77,36 @@ def _restore_a_photograph(figure: SubFigure) -> None:
         print(f"  {name:34}{psnr:8.1f}{time.perf_counter() - start:9.2f}")
         show_image(panel, found.numpy(), f"{name}: {psnr:.1f} dB")
     show_image(last, image.numpy(), "original")
+
+
+def _enhance_a_meeting(figure: SubFigure) -> None:
+    """The voices are syllables of gliding pitch, so that the package needs no recording."""
+    generator, length = torch.Generator().manual_seed(0), _SECONDS * _RATE
+    knots = torch.rand(2, 2, 5 * _SECONDS, generator=generator)
+    glide, syllables = torch.nn.functional.interpolate(knots, length, mode="linear")
+    phase = (Tensor([[100], [180]]) + 50 * glide).cumsum(1) * 2 * torch.pi / _RATE
+    orders = torch.arange(1, 16)[:, None, None]
+    voices = ((orders * phase).sin() / orders).sum(0) * (syllables - 0.3).relu()
+    x = torch.stack([voices[0].roll(2 * m) + voices[1].roll(-3 * m) for m in range(3)])
+    x += 0.05 * torch.randn(x.shape, generator=generator)
+
+    start = time.perf_counter()
+    talkers = enhance(x, _RATE)
+    seconds = time.perf_counter() - start
+    print("\nA meeting of two synthetic voices, on three noisy microphones")
+    print(f"  {'':32}{'SI-SDR, dB':>10}{'seconds':>9}")
+    print(f"  {'first microphone':34}{metrics.si_sdr(x[[0, 0]], voices).mean():8.1f}")
+    label = f"enhance, which counts {len(talkers)} talkers"
+    print(f"  {label:34}{metrics.si_sdr(talkers, voices).mean():8.1f}{seconds:9.2f}")
+
+    sounds = torch.cat([x[:1], talkers])
+    spectra = torch.stft(sounds, 512, window=torch.hann_window(512), return_complex=True)
+    levels = 20 * (spectra.abs() / spectra.abs().max() + 1e-3).log10()
+    titles = ["synthetic voices in noise", *(f"enhance: talker {n}" for n in range(1, len(sounds)))]
+    for panel, level, title in zip(figure.subplots(1, len(sounds)), levels, titles, strict=True):
+        panel.imshow(level[:160], "magma", aspect="auto", origin="lower", vmin=-60, vmax=0)
+        panel.set_title(title, fontsize=10)
+        panel.set_axis_off()
 
 
 def _recover(panel: Axes) -> None:
