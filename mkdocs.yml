@@ -2,11 +2,12 @@ site_name: torchsep
 theme: readthedocs
 nav:
   - Start here: index.md
+  - Tutorial: tutorial.md
   - Meetings: meetings.md
   - Rooms: rooms.md
   - Mixed sound: sound.md
   - Blinks in an EEG: eeg.md
-  - EEG and ICA: ica.md
+  - ICA: ica.md
   - Spectra: spectra.md
   - Factorisations: factorisations.md
   - Images: images.md
@@ -23,6 +24,7 @@ nav:
   - Sparse methods: sparse-methods.md
   - Benchmarks: benchmarks.md
   - Architecture: architecture.md
+  - Contributing: contributing.md
   - API reference: api.md
 validation:
   anchors: warn
