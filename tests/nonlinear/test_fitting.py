@@ -190,6 +190,21 @@ def test_the_shortcuts_without_gradients_change_no_answer(mixes):
     torch.testing.assert_close(quick.covariance, plain.covariance)
 
 
+@pytest.mark.parametrize("solver", [ts.LevenbergMarquardt, ts.Newton])
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+def test_items_with_their_own_times_go_on_after_others_have_finished(solver, mode):
+    def residual(p, t, y):
+        return p[0] * torch.exp(-p[1] * t) - y
+
+    with mode():
+        t, truth = 3 * torch.rand(4, 30).double(), torch.tensor([2.0, 1]).double().expand(4, 2)
+        start = truth + torch.tensor([[0], [1e-4], [0.05], [3]])
+        fit = solver().solve(residual, start, t, 2 * torch.exp(-t))
+    assert fit.iterations[-1] > fit.iterations[:-1].max() > fit.iterations[0]
+    assert fit.converged.all()
+    torch.testing.assert_close(fit.value, truth)
+
+
 def test_the_shortcut_is_tested_on_more_than_the_first_item():
     t = torch.linspace(0, 3, 30).double()
     y, echo = 2 * torch.exp(-t) + 0.05 * torch.randn(2, 30), torch.tensor([0, 0.8]).double()

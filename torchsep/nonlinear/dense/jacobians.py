@@ -56,7 +56,7 @@ def pointwise(model: Model, params: Tensor) -> tuple[Tensor, Tensor]:
     tracked, shape = torch.is_grad_enabled(), model.shape
     with torch.inference_mode(False), torch.enable_grad():
         copies = params.clone().view(*params.shape, *[1] * len(shape)).expand(-1, -1, *shape)
-        values = model.batched(
+        values = _for_autograd(model).batched(
             lambda own, *data: model.residual(own.unbind(), *data), copies.requires_grad_()
         )
         (columns,) = torch.autograd.grad(values.sum(), copies, create_graph=tracked)
@@ -97,13 +97,19 @@ def _against_autograd(model: Model, params: Tensor) -> tuple[Tensor, Tensor, Ten
         jacobian, values = pointwise(model, params)
     with torch.inference_mode(False), torch.enable_grad():
         leaf = params.clone().requires_grad_()
-        true = model.batched(model.residual, leaf).reshape(len(leaf), -1)
+        true = _for_autograd(model).batched(model.residual, leaf).reshape(len(leaf), -1)
         weights = irregular(true)
         (gradient,) = torch.autograd.grad(true, leaf, weights.expand_as(true))
     jacobian = jacobian.transpose(0, 1).reshape(*params.shape, -1)
     rounding = epsilon(true) ** 0.75 * true.shape[1] ** 0.5 * jacobian.norm(dim=2)
     excess = (jacobian @ weights - gradient).abs() - rounding
     return excess, values.reshape(true.shape), true.detach()
+
+
+def _for_autograd(model: Model) -> Model:
+    """With copies of the data that inference mode has made, as of the items still running."""
+    data = (d.clone() if isinstance(d, Tensor) and d.is_inference() else d for d in model.data)
+    return model._replace(data=tuple(data))
 
 
 def irregular(like: Tensor) -> Tensor:
