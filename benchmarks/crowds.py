@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 import torchsep as ts
-from benchmarks.harness import DEVICE, data_dir, progress, table, timed, with_best_threads
+from benchmarks.harness import DEVICE, data_dir, progress, table
 from benchmarks.room_problems import RATE, measured, sdr_gain, simulated
 from tests.problems import voices
 from torchsep.signals.transforms import STFT
@@ -49,7 +49,7 @@ def ours(solver):
     return separate
 
 
-def fastmnmf2(example, steps, frame=2048):
+def fastmnmf2(steps, frame=2048):
     import pyroomacoustics as pra
 
     def separate(x):
@@ -58,27 +58,28 @@ def fastmnmf2(example, steps, frame=2048):
         found = pra.bss.fastmnmf2(spectra, n_src=TALKERS, n_iter=steps)
         return STFT(frame).synthesise(torch.from_numpy(found).permute(2, 1, 0), x.shape[1:])
 
-    return with_best_threads(separate, example)
+    return separate
+
+
+def methods():
+    """Ours, and the peers'. Each maps sound to sound."""
+    own = {"FCA": ours(None), "speech-crowd": ours(ts.pretrained("speech-crowd"))}
+    return own, {
+        "FastMNMF2, 30 steps (its default)": fastmnmf2(30),
+        "FastMNMF2, 100 steps": fastmnmf2(100),
+    }
 
 
 @torch.no_grad()
 def run():
     if (folder := data_dir()) is None:
         return
-    cases, rows = list(crowds(folder)), []
-    methods = {
-        "FCA": ours(None),
-        "speech-crowd": ours(ts.pretrained("speech-crowd")),
-        "pyroomacoustics FastMNMF2, 30 steps (its default)": fastmnmf2(cases[0].x, 30),
-        "pyroomacoustics FastMNMF2, 100 steps": fastmnmf2(cases[0].x, 100),
-    }
-    for name, method in methods.items():
-        timings = [timed(lambda: method(room.x), 1, warm_up=False) for room in cases]
-        seconds, found = zip(*timings, strict=True)
-        gains = np.array([sdr_gain(*pair) for pair in zip(cases, found, strict=True)])
-        progress(f"{name}: {gains.mean():.1f} dB in {np.mean(seconds):.2g} s")
+    cases, (own, peers), rows = list(crowds(folder)), methods(), []
+    for name, method in (own | peers).items():
+        gains = np.array([sdr_gain(room, method(room.x)) for room in cases])
         parts = (gains, *np.split(gains, [len(AZIMUTHS)]))
-        rows.append([name, *map(np.mean, parts), gains.min(), np.mean(seconds)])
-    header = ["Method", "Mean", "Measured room", "Simulated", "Worst", "Mean seconds"]
+        rows.append([name, *map(np.mean, parts), gains.min()])
+        progress(rows[-1])
+    header = ["Method", "Mean", "Measured room", "Simulated", "Worst"]
     title = f"Gain in SDR, dB, on {len(cases)} recordings of three talkers by two microphones"
     table(title, header, rows)

@@ -124,7 +124,8 @@ def planted_atoms():
     for seed, unit in enumerate((1e-3, 1.0, 1e3), 100):
         x, truth = problems.planted(seed=seed)
         ((ours, solution),) = in_turns([call(ts.DictionaryLearning(50), unit * x)], 1)
-        atoms = [solution.mixing, learned(unit * x)]
+        # scikit-learn's penalty has units, so it gets the data in those that suit it.
+        atoms = [solution.mixing, learned(x)]
         shares = [problems.found(each, truth) for each in atoms]
         tuned = (learned(x, alpha=alpha, fit_algorithm="cd") for alpha in (0.1, 0.2, 0.4))
         shares.append(max(problems.found(each, truth) for each in tuned))
@@ -214,8 +215,9 @@ def run():
         nmf(data)
         missing(data)
         video(data)
-        picture(data)
     dictionary()
     robust_pca()
-    growth()
     planted_atoms()
+    growth()
+    if data:
+        picture(data)

@@ -14,6 +14,7 @@ from benchmarks.harness import (
     RESULTS,
     data_dir,
     on_device,
+    progress,
     table,
     timed,
     timed_peer,
@@ -83,7 +84,7 @@ def by_newton(x, rotation, **options):
     return solution.unmixing.numpy() @ rotation, int(solution.iterations)
 
 
-def at_defaults(folder, amica_steps=(25, 100, 600), count=7):
+def at_defaults(folder, amica_steps=(20, 60, 600), count=7):
     x = read_eeg(folder)
 
     def figures(timing):
@@ -95,12 +96,14 @@ def at_defaults(folder, amica_steps=(25, 100, 600), count=7):
     for seed, start in enumerate(starts(count)):
         theirs.append(figures(timed(lambda: picard(x, seed), 1, False)))
         own.append(figures(timed(lambda: by_newton(x, start), 1, False)))
+    progress(f"Bits, steps and seconds: {np.median(own, 0)}; Picard's: {np.median(theirs, 0)}")
     amica = [figures(timed(lambda: by_amica(x, steps), 1, False)) for steps in amica_steps]
+    fastica = with_best_threads(by_fastica, x)
     runs = {
-        "FastICA": [figures(timed_peer(lambda: by_fastica(x), 1))],
+        "FastICA": [figures(timed(lambda: fastica(x), 1, False))],
         "Picard, extended (its default)": theirs,
         "Picard, extended, not orthogonal": [
-            figures(timed_peer(lambda: by_extended_picard(x, ortho=False), 1))
+            figures(timed(lambda: picard(x, ortho=False), 1, False))
         ],
         f"AMICA, {amica_steps[-1]} steps": amica[-1:],
         "RelativeNewtonICA()": own,
@@ -115,18 +118,20 @@ def at_defaults(folder, amica_steps=(25, 100, 600), count=7):
 
     def stopped(solve, limits):
         with warnings.catch_warnings(action="ignore"):
-            return [figures(timed_peer(lambda: solve(steps), 1)) for steps in limits]
+            return [figures(timed(lambda: solve(steps), 1, False)) for steps in limits]
 
     plot_bits(
         {
-            "FastICA": stopped(lambda n: by_fastica(x, max_iter=n), (5, 15, 50, 200)),
-            "Picard, extended": stopped(
-                lambda n: by_extended_picard(x, max_iter=n), (5, 15, 25, 40, 500)
-            ),
+            "FastICA": [*stopped(lambda n: fastica(x, max_iter=n), (5, 15, 50)), *runs["FastICA"]],
+            "Picard, extended": [
+                *stopped(lambda n: picard(x, max_iter=n), (5, 15, 25, 40)),
+                np.median(theirs, 0),
+            ],
             "AMICA": amica,
-            "RelativeNewtonICA()": stopped(
-                lambda n: by_newton(x, np.eye(32), warm_up=7, max_iter=n), (8, 12, 18, 30, 1000)
-            ),
+            "RelativeNewtonICA()": [
+                *stopped(lambda n: by_newton(x, np.eye(32), warm_up=7, max_iter=n), (8, 12, 18)),
+                np.median(own, 0),
+            ],
         }
     )
 
@@ -147,5 +152,5 @@ def plot_bits(curves):
 def run():
     if folder := data_dir():
         choose_picards_quicker_way()
-        same_objective(folder)
         at_defaults(folder)
+        same_objective(folder)

@@ -1,7 +1,6 @@
-"""Meetings: what `enhance` gains, how it counts, its speed, and a real array's recording."""
+"""Meetings: what `enhance` gains, how it counts, and a real array's recording."""
 
 import contextlib
-import functools
 import io
 import shutil
 import tempfile
@@ -14,7 +13,7 @@ import torch
 
 import torchsep as ts
 from benchmarks import meetings_problems as problems
-from benchmarks.harness import DEVICE, RESULTS, data_dir, in_new_process, progress, table, timed
+from benchmarks.harness import DEVICE, RESULTS, data_dir, progress, table
 from benchmarks.room_problems import RATE, sdr_gain
 from tests.problems import voices
 from torchsep.cli import main
@@ -28,54 +27,33 @@ def enhanced(x, count=None):
 def quality(situations):
     rows, hits = [], []
     for name, rooms in situations.items():
-        gains, seconds = [], []
+        gains = []
         for room in rooms:
-            spent, found = timed(lambda: enhanced(room.x), 1, warm_up=False)
+            found = enhanced(room.x)
             hits.append(len(found) == len(room.sources))
             gains.append(sdr_gain(room, found if hits[-1] else enhanced(room.x, len(room.sources))))
-            seconds.append(spent)
         right = f"{sum(hits[-len(rooms) :])} of {len(rooms)}"
-        rows.append([name, np.mean(gains), min(gains), right, np.mean(seconds)])
-        progress(f"{name}: {np.mean(gains):.1f} dB, counted {right}")
-    rows.append(["All", "", "", f"{sum(hits)} of {len(hits)}", ""])
+        rows.append([name, np.mean(gains), min(gains), right])
+        progress(rows[-1])
+    rows.append(["All", "", "", f"{sum(hits)} of {len(hits)}"])
     title = (
         "Gain in SDR of the early sound, dB, on 8 s; after a wrong count, the right one is given"
     )
-    table(title, ["Situation", "Mean", "Worst", "Counted right", "Seconds"], rows)
+    table(title, ["Situation", "Mean", "Worst", "Counted right"], rows)
 
 
 def command(*arguments):
     """Its seconds, and the most memory of the whole process in MB, the imports included."""
     start = time.perf_counter()
     with contextlib.redirect_stdout(io.StringIO()):
-        main([*map(str, arguments), "--device", DEVICE.type])
+        failed = main([*map(str, arguments), "--device", DEVICE.type])
+    assert not failed
     status = Path("/proc/self/status").read_text()
     return time.perf_counter() - start, int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
 def talkers_in(folder):
     return np.stack([soundfile.read(path)[0] for path in sorted(folder.glob("source_*.wav"))])
-
-
-def ten_minutes(room):
-    with tempfile.TemporaryDirectory() as scratch:
-        path, out = Path(scratch, "meeting.wav"), Path(scratch, "talkers")
-        soundfile.write(path, room.x.T, RATE, "FLOAT")
-        seconds, megabytes = in_new_process(command, "enhance", path, "--out", out)
-        found = torch.tensor(talkers_in(out), dtype=torch.float32)
-    # One order serves the whole recording, so a talker who changed outputs would score badly.
-    before = [float(ts.metrics.si_sdr(room.x[:1], source[None])) for source in room.sources]
-    after = [max(float(ts.metrics.si_sdr(y[None], s[None])) for y in found) for s in room.sources]
-    speed = room.x.shape[1] / RATE / seconds
-    table(
-        "`torchsep enhance` on ten minutes of four channels, of three talkers; one speaks for 15 s",
-        ["Seconds", "Times real time", "Peak MB", "Talkers", "Their SI-SDR, dB", "At a microphone"],
-        [[seconds, speed, megabytes, len(found), *(_listed(each) for each in (after, before))]],
-    )
-
-
-def _listed(values):
-    return ", ".join(f"{value:.1f}" for value in values)
 
 
 def one_source(folder):
@@ -135,8 +113,6 @@ def run():
         return
     situations = problems.situations(folder)
     quality(situations)
-    clips = functools.partial(voices, folder / "speech/test")
-    ten_minutes(problems.long_meeting(clips, problems.kitchen(folder)))
     one_source(folder)
     real_array(folder)
     draw(situations["Two talkers, noise at 5 to 15 dB, 4 to 8 microphones"][3])

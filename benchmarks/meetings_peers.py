@@ -10,7 +10,7 @@ import pyroomacoustics as pra
 import torch
 from nara_wpe.wpe import wpe
 
-from benchmarks.harness import data_dir, progress, table, timed, with_best_threads
+from benchmarks.harness import data_dir, progress, table
 from benchmarks.meetings_problems import situations
 from benchmarks.room_problems import sdr_gain
 from torchsep.signals.transforms import STFT
@@ -42,33 +42,30 @@ def fastmnmf2(x, count):
     return in_stft(2048, lambda X: pra.bss.fastmnmf2(X, count + (len(x) > count)), x)
 
 
-BETTER_AUXIVA = {"n_iter": 30, "model": "gauss"}
 METHODS = {
     "nara_wpe, AuxIVA, defaults": wpe_then_auxiva(512, lambda channels: {}),
-    "With Gaussian AuxIVA, 30 steps": wpe_then_auxiva(512, lambda channels: {}, **BETTER_AUXIVA),
-    "And with our frames and taps": wpe_then_auxiva(
-        1536, lambda channels: {"taps": 32 // channels}, **BETTER_AUXIVA
+    "With our frames and taps, and 30 Gaussian steps": wpe_then_auxiva(
+        1536, lambda channels: {"taps": 32 // channels}, n_iter=30, model="gauss"
     ),
     "FastMNMF2, defaults": fastmnmf2,
 }
 
 
-def scored(method, room):
+def gain_of(method, room):
     count = len(room.sources)
-    seconds, found = timed(lambda: method(room.x, count), 1, warm_up=False)
-    choices = itertools.combinations(found, count)
-    return max(sdr_gain(room, torch.stack(choice)) for choice in choices), seconds
+    choices = itertools.combinations(method(room.x, count), count)
+    return max(sdr_gain(room, torch.stack(choice)) for choice in choices)
 
 
 @torch.no_grad()
 def run():
     if (folder := data_dir()) is None:
         return
-    cases, rows = dict(itertools.islice(situations(folder).items(), 4)), []
-    example = cases["The same, 4 microphones"][0]
-    methods = [with_best_threads(method, example.x, 2) for method in METHODS.values()]
-    for situation, rooms in cases.items():
-        means = [np.mean([scored(method, room) for room in rooms], 0) for method in methods]
-        rows.append([situation, *(f"{gain:.1f} in {seconds:.1f} s" for gain, seconds in means)])
-        progress(", ".join(rows[-1]))
-    table("Gain in SDR of the early sound, dB, on 8 recordings each", ["Situation", *METHODS], rows)
+    cases = itertools.islice(situations(folder).items(), 4)
+    rows = [([situation], rooms) for situation, rooms in cases]
+    for name, method in METHODS.items():
+        for row, rooms in rows:
+            row.append(np.mean([gain_of(method, room) for room in rooms]))
+            progress(f"{name}: {row[0]}: {row[-1]:.2f} dB")
+    title = "Gain in SDR of the early sound, dB, on 8 recordings each"
+    table(title, ["Situation", *METHODS], [row for row, _ in rows])

@@ -50,7 +50,7 @@ def solve_city(count):
 def run():
     folder = data_dir()
     graphs = {name: read_g2o(folder / f"graphs/{name}.g2o") for name in FILES} if folder else {}
-    rows = [compare(name, graph, 9) for name, graph in graphs.items()]
+    rows = [compare(name, graph, 5) for name, graph in graphs.items()]
     rows += [compare("streets", city(count)[0], 1) for count in (10_000, 50_000)]
     header = ["Graph", "Poses", "Sum of squares", "GTSAM's", "Steps", "Seconds", "GTSAM's"]
     table("Pose graphs, float64", header, rows)

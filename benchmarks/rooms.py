@@ -12,8 +12,6 @@ from benchmarks.harness import (
     on_device,
     progress,
     table,
-    timed,
-    with_best_threads,
 )
 from benchmarks.room_problems import RATE, rooms, sdr_gain
 from torchsep.signals.transforms import STFT
@@ -23,35 +21,25 @@ ILRMA = "ILRMA, 100 steps"
 
 
 def ours(solver):
-    def separate(spectra):
-        seconds, solution = timed(on_device(solver, spectra))
-        return seconds, solution.value
-
-    return lambda recordings: [separate(spectra) for spectra in recordings]
+    return lambda spectra: on_device(solver, spectra)().value
 
 
 def peer(function, **options):
-    def separate(spectra, seed=0):
-        np.random.seed(seed)
+    def separate(spectra):
         found = function(spectra.permute(2, 1, 0).numpy().astype(complex), **options)
         return torch.from_numpy(found).permute(2, 1, 0)
 
-    def separate_all(recordings):
-        quickest = with_best_threads(separate, recordings[0])
-        return [timed(lambda: quickest(x, seed), 1, False) for seed, x in enumerate(recordings)]
-
-    return separate_all
+    return separate
 
 
-@torch.no_grad()
-def run():
-    if (folder := data_dir()) is None:
-        return
-    cases, net = list(rooms(folder)), ts.pretrained("speech-room")
-    methods = {
+def methods():
+    """Ours, and the peers'. Each maps spectrograms to spectrograms."""
+    own = {
         "IVA": ours(ts.IVA()),
-        "speech-room": ours(net),
+        "speech-room": ours(ts.pretrained("speech-room")),
         "IVA with LowRank": ours(ts.IVA(prior=ts.priors.LowRank())),
+    }
+    return own, {
         "AuxIVA, Laplace, 20 steps (its default)": peer(pra.bss.auxiva),
         "AuxIVA, Gaussian, 50 steps": peer(pra.bss.auxiva, n_iter=50, model="gauss"),
         "ILRMA, 20 steps (its default)": peer(pra.bss.ilrma),
@@ -59,19 +47,24 @@ def run():
         "FastMNMF2, 30 steps (its default)": peer(pra.bss.fastmnmf2),
         "FastMNMF2, 50 steps": peer(pra.bss.fastmnmf2, n_iter=50),
     }
+
+
+def gain_of(method, room, seed):
+    np.random.seed(seed)
+    return sdr_gain(room, TRANSFORM.synthesise(method(TRANSFORM.analyse(room.x)), room.x.shape[1:]))
+
+
+@torch.no_grad()
+def run():
+    if (folder := data_dir()) is None:
+        return
+    cases, (own, peers) = list(rooms(folder)), methods()
     pairs, rows, gains = np.array([len(room.x) == 2 for room in cases]), [], {}
-    for name, method in methods.items():
-        seconds, found = zip(*method([TRANSFORM.analyse(room.x) for room in cases]), strict=True)
-        gains[name] = np.array(
-            [
-                sdr_gain(room, TRANSFORM.synthesise(spectra, room.x.shape[1:]))
-                for room, spectra in zip(cases, found, strict=True)
-            ]
-        )
-        progress(f"{name}: {gains[name].mean():.1f} dB in {np.mean(seconds):.2g} s")
-        parts = (gains[name], gains[name][pairs], gains[name][~pairs])
-        rows.append([name, *map(np.mean, parts), gains[name].min(), np.mean(seconds)])
-    header = ["Method", "Mean", "Two talkers", "Three", "Worst", "Mean seconds"]
+    for name, method in (own | peers).items():
+        gains[name] = gain = np.array([gain_of(method, room, n) for n, room in enumerate(cases)])
+        rows.append([name, *map(np.mean, (gain, gain[pairs], gain[~pairs])), gain.min()])
+        progress(rows[-1])
+    header = ["Method", "Mean", "Two talkers", "Three", "Worst"]
     table(f"Gain in SDR, dB, on {len(cases)} recordings of 10 s", header, rows)
     _draw(cases, {name: gains[name] for name in ("speech-room", "IVA", ILRMA)})
 

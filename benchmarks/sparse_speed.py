@@ -74,7 +74,7 @@ def recovery():
     }
     calls = {name: with_best_threads(call) for name, call in peers.items()}
     calls |= {name: on_device(solver, x, matrix) for name, solver in solvers.items()}
-    timings = dict(zip(calls, in_turns(list(calls.values()), 5), strict=True))
+    timings = dict(zip(calls, in_turns(list(calls.values()), 3), strict=True))
     name = "IRLS, given the noise, by products alone"
     calls[name] = on_device(ts.IRLS(noise_std=NOISE), x, as_products(matrix))
     timings[name] = timed(calls[name], 1, warm_up=False)

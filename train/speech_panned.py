@@ -12,7 +12,7 @@ from train import baseline, markdown
 from train.scoring import batches, data_folder, untrained
 
 NAME = "speech-panned"
-MIXTURES, SECONDS, RATE = 24, 4, 16_000
+MIXTURES, TIMED, SECONDS, RATE = 24, 3, 4, 16_000
 
 
 def problems(count=3):
@@ -32,7 +32,8 @@ def score(solver, cases, blind=False, rate=RATE):
 
 
 def card(name, net):
-    cases, tuned = problems(), _tuned(net.max_iter)
+    cases, threads = problems(), torch.get_num_threads()
+    speeds, tuned = [_speed(solver, cases) for solver in (net, None)], _tuned(net.max_iter)
     solvers = {
         "Trained network": net,
         "Default of `ts.separate`: `IRLS(0.5)`, 8 steps": None,
@@ -40,7 +41,7 @@ def card(name, net):
         "Untrained network": untrained(name),
     }
     rows = [
-        [label, *(score(solver, cases, blind) for blind in (False, True)), *_speed(solver, cases)]
+        [label, *(score(solver, cases, blind) for blind in (False, True))]
         for label, solver in solvers.items()
     ]
     others = [
@@ -55,11 +56,12 @@ def card(name, net):
         "power and 16 kHz, panned between 0 and 90 degrees and at least 20 apart. Figures are the "
         "mean SI-SDR in dB; higher is better. The tuned solver has a geometric schedule for every "
         "knob, which a search found on the validation clips.",
-        markdown.table(
-            ["Solver", "Known matrix", "Blind", "Times real time, known", "Blind"], rows
-        ),
+        markdown.table(["Solver", "Known matrix", "Blind"], rows),
         f"The network gains {rows[0][1] - rows[1][1]:.1f} dB over the default with the matrix "
         f"known, and {rows[0][2] - rows[1][2]:.1f} dB blind.",
+        f"With torch on {threads} thread{'s' * (threads > 1)}, the network runs {speeds[0][0]} "
+        f"times faster than real time with the matrix known, and {speeds[0][1]} times blind. For "
+        f"the default, these are {speeds[1][0]} and {speeds[1][1]}.",
         "This test set was scored three times before, and once more for this card. So it is not "
         "strictly held out, and the figures may be a little optimistic.",
         "## Other problems",
@@ -75,10 +77,10 @@ def card(name, net):
 @torch.no_grad()
 def _speed(solver, cases):
     def run(blind):
-        for x, mixing, _ in cases[:6]:
+        for x, mixing, _ in cases[:TIMED]:
             ts.separate(x, None if blind else mixing, solver=solver, n_sources=3)
 
-    return [f"{6 * SECONDS / timed(lambda b=blind: run(b))[0]:.0f}" for blind in (False, True)]
+    return [f"{TIMED * SECONDS / timed(lambda b=blind: run(b))[0]:.0f}" for blind in (False, True)]
 
 
 def _tuned(layers):
