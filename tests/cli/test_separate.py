@@ -19,7 +19,7 @@ from torchsep.cli.separate import METHODS
 from torchsep.signals import separation
 
 PANNED = panning(15, 45, 75)
-TESTED_APART = ("iva", "nmf", "dictionary", "robust-pca")
+TESTED_APART = ("iva", "fca", "nmf", "dictionary", "robust-pca")
 
 
 def write_mixture(sources, mixing, rate=8000):

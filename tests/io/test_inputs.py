@@ -11,8 +11,8 @@ import tifffile
 from PIL import Image
 from scipy.io import wavfile
 
+from torchsep.io import formats
 from torchsep.io.common import Choices
-from torchsep.io.formats import arrays
 from torchsep.io.formats.sound import Sound
 from torchsep.io.inputs import read_mixtures
 
@@ -62,7 +62,7 @@ def test_matlab_files_of_every_version(data_dir):
     folder = data_dir / "formats"
     for name in ("testdouble_7.4_GLNX86.mat", "testhdf5_7.4_GLNX86.mat"):
         np.testing.assert_allclose(
-            arrays.read_array(folder / name, None), [np.arange(9) * np.pi / 4]
+            formats.read(folder / name, Choices(), []).values, [np.arange(9) * np.pi / 4]
         )
     for path in folder.glob("testmatrix*.mat"):
         assert read(path).tolist() == [[1, 2, 3, 4, 5], [2, 0, 0, 0, 0], [3, 0, 0, 0, 0]]
@@ -166,6 +166,10 @@ def test_pages_palettes_and_turned_photographs(tmp_path):
         ".hea",
         ".hdr",
         ".lsm",
+        ".nii",
+        ".h5",
+        ".gdf",
+        ".cnt",
     ],
 )
 def test_a_damaged_file_is_refused_by_name(suffix, tmp_path):
@@ -174,7 +178,7 @@ def test_a_damaged_file_is_refused_by_name(suffix, tmp_path):
         read(tmp_path / f"bad{suffix}")
 
 
-@pytest.mark.parametrize("name", ["a.h5", "a.cnt", "a.docx", "a.eeg"])
+@pytest.mark.parametrize("name", ["a.czi", "a.img", "a.docx", "a.eeg"])
 def test_an_unknown_format_is_refused_by_name_and_never_tried_as_a_table(name, tmp_path):
     np.savetxt(tmp_path / name, SIGNALS.T)
     with pytest.raises(

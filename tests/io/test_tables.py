@@ -1,5 +1,6 @@
 import csv
 import datetime
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -27,7 +28,8 @@ def read_file(path, **choices):
     notes = []
     data = table_format.read(path, Choices(**choices), notes)
     notes += [f"left out {entry}" for entry in data.left_out]
-    return data._replace(values=data.values.T, names=list(data.names)), " ".join(notes)
+    names = [channel.name for channel in data.channels]
+    return SimpleNamespace(values=data.values.T, names=names), " ".join(notes)
 
 
 def read(tmp_path, content, name="table.csv", **choices):

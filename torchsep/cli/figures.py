@@ -18,12 +18,12 @@ def outline(block: np.ndarray, length: int) -> np.ndarray:
         step = max(1, max(block.shape[-2:]) // 600)
         shown = block[:_MOST_PANELS, ..., ::step, ::step].real
         # Of a stack, the largest value along its depth; three layers are colours.
-        return shown.max(1) if shown.ndim == 4 and shown.shape[1] != 3 else shown.copy()
+        return np.fmax.reduce(shown, 1) if shown.ndim == 4 and shown.shape[1] != 3 else shown.copy()
     rows = block[:_MOST_PANELS].real
     if length <= 2 * _POINTS:
         return rows.copy()
     starts = np.arange(0, rows.shape[1], length // _POINTS)
-    extremes = [bound.reduceat(rows, starts, axis=1) for bound in (np.minimum, np.maximum)]
+    extremes = [bound.reduceat(rows, starts, axis=1) for bound in (np.fmin, np.fmax)]
     return np.stack(extremes, -1).reshape(len(rows), -1)
 
 
@@ -104,7 +104,7 @@ def draw_spectrograms(
 
 
 def show_image(panel: Axes, image: np.ndarray, title: str) -> None:
-    image = (image - image.min()) / (np.ptp(image) or 1)
+    image = (image - np.nanmin(image)) / (np.nanmax(image) - np.nanmin(image) or 1)
     panel.imshow(np.moveaxis(image, 0, -1) if image.ndim == 3 else image, cmap="gray")
     panel.set_title(title, fontsize=10)
     panel.set_axis_off()

@@ -11,8 +11,9 @@ from torchsep.cli import check_unused
 from torchsep.io.atomic import check_writable, remove_abandoned
 
 _OUTPUT = re.compile(
-    r"source_\d+\.(wav|png)|sources\.(csv|npy|npz|mat|png|hdr|img|hea|dat|ome\.tif)|"
-    r"sources_raw(-\d+)?\.fif|mixing\.(csv|npy)|report\.json"
+    r"source_\d+\.(wav|png)|sources(_raw|-epo|-eve)(-\d+)?\.fif|mixing\.(csv|npy)|report\.json|"
+    r"sources\.(csv|npy|npz|mat|h5|hdf5|png|hdr|img|(ome\.)?tif|nii(\.gz)?|edf|bdf|vhdr|vmrk|eeg|"
+    r"set|hea|dat|atr|f?qrs|ann|apn|ari|ecg|st|pu|man)|valid\.png"
 )
 
 

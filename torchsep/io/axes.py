@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchsep.io.common import MOST_CHANNELS, Choices
+from torchsep.io.common import MOST_CHANNELS, MOST_VALUES, Choices
 from torchsep.io.dataset import Dataset
 
 _MOST_SAMPLES = 4096
@@ -21,6 +21,8 @@ def channel_axis(path: Path, data: Dataset, choices: Choices) -> tuple[int | Non
         return _given(path, data, choices.channel_axis), "as --channel-axis says"
     if "C" in axes:
         return axes.index("C"), ""
+    if data.kind == "volume":
+        return None, ""
     if data.kind == "image":
         # Pages are channels. The colours of a picture are too, if it comes alone.
         options = [axis for axis, letter in enumerate(axes) if letter not in "SYX"]
@@ -36,8 +38,10 @@ def channel_axis(path: Path, data: Dataset, choices: Choices) -> tuple[int | Non
         return fitting[0], "which fits the mixing matrix"
     if len(options) == 2 and data.kind == "array":
         return min(options, key=shape.__getitem__), "the shorter one"
-    if data.kind == "array" and (found := _by_evidence(data.values, fitting or options)):
-        return found
+    if data.kind == "array" and math.prod(shape) <= MOST_VALUES:
+        values = data.loaded(path).physical()
+        if found := _by_evidence(values, fitting or options):
+            return found
     raise ValueError(
         f"{path} has the shape {describe(data)}, and nothing shows which axis holds the channels; "
         "say so with --channel-axis, counting from 0"
@@ -90,7 +94,7 @@ def _correlation(values: np.ndarray, axis: int) -> float:
     longest = int(np.argmax(slices.shape[1:]))
     before = [np.maximum(p - 1, 0) if i == longest else p for i, p in enumerate(places)]
     last = np.moveaxis(slices, 0, -1)
-    rows = (last[places] - last[tuple(before)]).T
+    rows = np.nan_to_num(last[places] - last[tuple(before)]).T
     with np.errstate(all="ignore"):
         squares = np.abs(np.nan_to_num(np.corrcoef(rows))) ** 2
     between = (squares.sum() - squares.trace()) / (len(rows) * (len(rows) - 1))

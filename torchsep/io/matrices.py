@@ -1,4 +1,4 @@
-"""Users' files as a matrix with a row for each channel, and fitting those rows to the data's."""
+"""Users' files as a matrix with a row for each channel."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -6,22 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsep.io import formats
-from torchsep.io.common import Choices, existing
-from torchsep.io.inputs import Mixtures
+from torchsep.io.common import Choices, chosen, existing
+from torchsep.io.dataset import Dataset
 from torchsep.io.tables import columns
 from torchsep.io.tables.reading import read_table
 
-# Wavelengths below this are in micrometres, and others in nanometres.
-_MICROMETRES = 100
-
 
 class Matrix(NamedTuple):
-    """`values (channels, sources)`, with whatever names the file has for them."""
+    """`values (channels, sources)`, with whatever names the file has for them.
+
+    They are in physical units, and NaN where a library lacks a band.
+    """
 
     values: np.ndarray
     channels: list[str]
     sources: list[str]
     wavelengths: tuple[float, ...] = ()
+    wavelength_unit: str = ""
 
 
 def read_matrix(
@@ -31,87 +32,94 @@ def read_matrix(
     path = existing(path)
     reader = formats.identify(path, choices)[0]
     if reader == "table":
+        formats.check_variable(path, choices)
         return _from_table(path, choices, notes, sources)
-    data = formats.read(path, choices, notes) if reader in ("arrays", "envi") else None
+    data = formats.look_into(path, choices, notes) if reader in ("arrays", "envi") else None
     if data is None or data.kind != "array":
         raise ValueError(
             f"{path} cannot hold a matrix; give a table, .npy, .npz, .mat or an ENVI library"
         )
-    if data.values.ndim != 2:
+    if len(data.axes) != 2:
         raise ValueError(f"{path} holds an array of shape {data.values.shape}, not a matrix")
-    return Matrix(data.values, [], list(data.origin or ()), data.wavelengths)
+    data = data.loaded(path)
+    if not choices.masked:
+        formats.check_valid(path, data)
+    if reader == "arrays":
+        return _of_chosen(path, Matrix(data.physical(), [], []), choices)
+    values, bands = data.physical(), data.channels
+    if choices.masked:
+        values[[bool(band.bad) for band in bands]] = np.nan
+    wavelengths = tuple(band.wavelength for band in bands)
+    library = Matrix(values, [], data.origin, wavelengths * all(wavelengths), data.wavelength_unit)
+    return _of_chosen(path, library, choices)
+
+
+def _of_chosen(path: Path, matrix: Matrix, choices: Choices) -> Matrix:
+    if not choices.columns:
+        return matrix
+    places = chosen(
+        path, matrix.sources or [""] * matrix.values.shape[1], choices.columns, "source"
+    )
+    names = [matrix.sources[place] for place in places] if matrix.sources else []
+    return matrix._replace(values=matrix.values[:, places], sources=names)
 
 
 def _from_table(path: Path, choices: Choices, notes: list[str], sources: int | None) -> Matrix:
+    if not choices.columns:
+        return _as_laid_out(path, choices, notes, sources)[0]
+    said: list[str] = []
+    try:
+        whole, in_rows = _as_laid_out(path, choices._replace(columns=None), said, None)
+    except ValueError:  # the fault may lie in a column that is not wanted
+        return _as_laid_out(path, choices, notes, sources)[0]
+    if in_rows:
+        notes += said
+        return _of_chosen(path, whole, choices)
+    part = _as_laid_out(path, choices, notes, sources)[0]
+    return part._replace(wavelengths=whole.wavelengths * (len(whole.values) == len(part.values)))
+
+
+def _as_laid_out(
+    path: Path, choices: Choices, notes: list[str], sources: int | None
+) -> tuple[Matrix, bool]:
+    """And whether each row of the table is a source."""
     table = read_table(path, choices, notes)
-    values, names, labels = table.values, table.names, table.labels
+    data = Dataset("array", table.values, "CQ").loaded(path)
+    if not choices.masked:
+        formats.check_valid(path, data)
+    values, names, labels = data.physical(), table.names, table.labels
     left_out = table.left_out_beside_labels()
     matrix = Matrix(values, labels, names * all(names), columns.as_numbers(labels))
     settled = bool(choices.columns) or values.shape[1] == sources
-    # A header of numbers reads as a first row of values.
+    bands = columns.bands_among(names)
+    # A header of a few numbers reads as a first row of values.
     headless_and_wide = not any(names) and values.shape[1] > max(len(values), 4)
     settled = settled or (headless_and_wide and len(values) == choices.channels)
-    corner = labels[0] if labels else ""
-    if headless_and_wide and columns.is_axis_of_matrix(values.T, corner, False) and not settled:
+    corner, known = labels[0] if labels else "", np.nan_to_num(values)
+    first_is_axis = columns.is_axis_of_matrix(known, names, table.indexes[0])
+    in_rows = True
+    if headless_and_wide and columns.is_axis_of_matrix(known.T, [corner], False) and not settled:
         matrix = Matrix(values[1:].T, [], labels[1:], tuple(values[0]))
-        notes.append(f"{path}: its first row holds wavelengths, so each other row is a source")
-    elif columns.is_axis_of_matrix(values, names[0], table.indexes[0]) and not settled:
-        stated = () if values[0, 0] in (0, 1) else tuple(values[:, 0])
-        matrix = Matrix(values[:, 1:], labels, names[1:] * all(names[1:]), stated)
-        left_out.append(f"{table.titles[0]} as wavelengths or an index (see --mixing-columns)")
-    notes.extend(f"{path}: left out {entry}" for entry in left_out)
-    return matrix
-
-
-def fitted(matrix: Matrix, mixtures: Mixtures, path: str, notes: list[str]) -> Matrix:
-    """The matrix with its rows in the order of the channels, going by names or wavelengths."""
-    wanted, count = _keys(mixtures.names), len(mixtures.names)
-    down, across = (set(wanted) <= set(_keys(names)) for names in (matrix.channels, matrix.sources))
-    if wanted and across and not down and (matrix.channels or len(matrix.values) != count):
-        matrix = Matrix(matrix.values.T, matrix.sources, matrix.channels)
-        notes.append(f"{path}: its columns bear the channels' names, so each row is a source")
-    labels, values = _keys(matrix.channels), matrix.values
-    if wanted and set(wanted) <= set(labels):
-        if labels != wanted:
-            notes.append(f"{path}: its rows were matched to the channels by name")
-        return matrix._replace(values=values[[labels.index(name) for name in wanted]])
-    if matrix.wavelengths and mixtures.wavelengths:
-        return matrix._replace(values=_resampled(matrix, mixtures.wavelengths, path, notes))
-    if len(values) == mixtures.stored != count:
-        return matrix._replace(values=values[mixtures.places])
-    if wanted and labels and len(labels) == count:
-        notes.append(f"{path}: its rows are not named as the channels, and were taken in order")
-    return matrix
-
-
-def _keys(names: list[str]) -> list[str]:
-    """The names as they are compared; none unless all are there and differ."""
-    keys = [
-        " ".join(name.removeprefix("'").replace(";'", ";").casefold().split()) for name in names
-    ]
-    return keys if all(keys) and len(set(keys)) == len(keys) else []
-
-
-def _resampled(matrix: Matrix, wavelengths: list[float], path: str, notes: list[str]) -> np.ndarray:
-    have, want = (
-        np.array(w) * (1000 if max(w) < _MICROMETRES else 1)
-        for w in (matrix.wavelengths, wavelengths)
-    )
-    spacing = np.median(np.abs(np.diff(have))) if len(have) > 1 else 0
-    if len(have) == len(want) and np.abs(have - want).max() <= 0.1 * spacing:
-        return matrix.values
-    if want.min() < have.min() - spacing or want.max() > have.max() + spacing:
-        if len(have) == len(want):
-            notes.append(
-                f"{path}: its wavelengths are not the data's; its rows were taken in order"
+    elif bands and not settled and _are_channels(len(bands), len(values), choices.channels):
+        wavelengths = columns.as_numbers([names[band] for band in bands])
+        matrix = Matrix(values[:, bands].T, [], labels, wavelengths)
+        left_out += [f"{t} as no wavelength" for i, t in enumerate(table.titles) if i not in bands]
+    else:
+        in_rows = False
+        if first_is_axis and not settled:
+            stated = (
+                ()
+                if values[0, 0] in (0, 1) and not columns.is_wavelength(names[0])
+                else tuple(values[:, 0])
             )
-            return matrix.values
-        raise ValueError(
-            f"{path} covers {have.min():g} to {have.max():g} nm, but the data {want.min():g} to "
-            f"{want.max():g}; choose the bands that both have with --columns"
-        )
-    notes.append(f"{path}: resampled from its {len(have)} wavelengths to the data's {len(want)}")
-    # Libraries fill the bands that they lack, such as those of water vapour, with zeros.
-    stated = matrix.values.any(1) | (matrix.values.shape[1] < 3) | (not matrix.values.any())
-    order = np.flatnonzero(stated)[np.argsort(have[stated])]
-    return np.stack([np.interp(want, have[order], s[order]) for s in matrix.values.T], 1)
+            matrix = Matrix(values[:, 1:], labels, names[1:] * all(names[1:]), stated)
+            left_out.append(f"{table.titles[0]} as wavelengths or an index (see --mixing-columns)")
+    if in_rows:
+        notes.append(f"{path}: its first row holds wavelengths, so each other row is a source")
+    notes.extend(f"{path}: left out {entry}" for entry in left_out)
+    return matrix, in_rows
+
+
+def _are_channels(columns: int, rows: int, channels: int | None) -> bool:
+    """Whether columns that are named by numbers are the bands. Sources may be named so too."""
+    return columns == channels or (columns > rows != channels)

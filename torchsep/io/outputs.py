@@ -1,5 +1,6 @@
 """Writing separated sources in the kind of their mixtures: all the files, or none."""
 
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable
@@ -20,12 +21,13 @@ from torchsep.io.tables.writing import write_table
 
 # A recording of more values than this is not written as text too.
 _MOST_TEXT_VALUES = 2**25
+_LARGEST_SHARE = 4
+_NUMBERED = re.compile(r"(?:band|channel)[ _]?\d+", re.IGNORECASE)
 
 
 class Wishes(NamedTuple):
-    """How to write: an array's `suffix`, images over their full range, a table with its times."""
+    """How to write: images over their full range, and a table with its times."""
 
-    suffix: str
     stretch: bool
     keep_time: bool
 
@@ -59,24 +61,55 @@ def write_sound(folder: Folder, sound: audio.Sound, blocks: Iterable[Tensor], co
             peak = max(peak, float(block.abs().max()))
             for file, samples in zip(files, block.cpu().numpy(), strict=True):
                 file.write(samples)
-    if peak <= 1 or sound.peak > 1:
-        return 1.0
+    gain = 1.0 if peak <= 1 or sound.peak > 1 else 1 / peak
     for path in paths:
-        with atomic_path(path) as scaled:
-            audio.scale_wav(path, scaled, 1 / peak)
-    return 1 / peak
+        if gain != 1:
+            with atomic_path(path) as scaled:
+                audio.scale_wav(path, scaled, gain)
+        if sound.marks:
+            audio.add_marks(path, sound.marks)
+    return gain
+
+
+def of_sound(sound: audio.Sound, notes: list[str]) -> dict[str, Any]:
+    """What the report should say about a sound that has been read through."""
+    if not (runs := sound.invalid()):
+        return {}
+    count = sum(stop - start for start, stop in runs)
+    notes.append(f"{count:,} samples were NaN or Inf, first at {runs[0][0] / sound.rate:g} s")
+    return {"filled_in": runs}
+
+
+def of_channels(mixtures: Mixtures) -> dict[str, Any]:
+    """What the report should say about the input's channels."""
+    units, white = [c.unit for c in mixtures.channels], mixtures.first and mixtures.first.white
+    return {
+        "channel_names": mixtures.names,
+        "channel_numbers": [place + 1 for place in mixtures.places],
+        "channel_units": units * any(units),
+        "wavelengths": mixtures.wavelengths,
+    } | ({"divided_by": white} if white not in (None, 1) else {})
 
 
 def write_whole(
-    folder: Folder, mixtures: Mixtures, sources: np.ndarray, names: list[str], wishes: Wishes
+    folder: Folder,
+    mixtures: Mixtures,
+    sources: np.ndarray,
+    names: list[str],
+    wishes: Wishes,
+    notes: list[str],
 ) -> dict[str, Any]:
-    """For sources that are `in_place`. Returns what the report should say about the files."""
-    first, writer = mixtures.first, formats.module(mixtures.reader)
+    """`sources` are in the shape of the input's channels, with NaN where it had no data.
+
+    Returns:
+        What the report should say about the files.
+    """
+    first = mixtures.first
     assert first is not None
     if mixtures.kind == "image":
         return _write_images(folder, first, sources, names, wishes.stretch)
     if mixtures.kind == "array":
-        suffix = wishes.suffix if mixtures.reader == "arrays" else ".npy"
+        suffix = first.origin.suffix if mixtures.reader == "arrays" else ".npy"
         oriented = np.moveaxis(sources, 0, mixtures.channel_axis)
         arrays.write_array(folder.file(f"sources{suffix}"), suffix, oriented)
         return {}
@@ -86,50 +119,45 @@ def write_whole(
         header += source_names(len(sources))
         write_table(folder.file("sources.csv"), sources.T, header, along.values if along else ())
         return {}
-    folder.adopt(lambda scratch: writer.write(scratch, sources, names, first))
     if first.rate is None:
+        writer = formats.module(mixtures.reader)
+        folder.adopt(lambda scratch: writer.write(scratch, sources, names, first))
         return {}
+    writer = formats.module("physionet" if mixtures.reader == "physionet" else "eeg_writing")
+    folder.adopt(lambda scratch: writer.write(scratch, sources, names, first, notes))
     if sources.size <= _MOST_TEXT_VALUES:
-        seconds = np.arange(sources.shape[1]) / first.rate
+        seconds = first.along.values if first.along else np.arange(sources.shape[1]) / first.rate
         write_table(folder.file("sources.csv"), sources.T, ["time", *names], seconds)
     return {"sample_rate": first.rate}
-
-
-def in_place(mixtures: Mixtures, sources: np.ndarray) -> np.ndarray:
-    """The sources in the shape of the input's channels, with NaN where it had no data."""
-    missing = None if mixtures.first is None else mixtures.first.missing
-    if missing is None or not missing.any():
-        return sources.reshape(len(sources), *mixtures.shape)
-    placed = np.full((len(sources), *mixtures.shape), np.nan, sources.dtype)
-    placed[:, ~missing] = sources
-    return placed
 
 
 def _write_images(
     folder: Folder, first: Dataset, sources: np.ndarray, names: list[str], stretch: bool
 ) -> dict[str, Any]:
-    flat = first.axes in ("CYX", "CSYX")
-    if first.origin or not flat:  # a microscope's stack
-        folder.adopt(
-            lambda scratch: formats.module("tiff").write(scratch, sources, names, first.axes)
-        )
-    if not flat:
+    folder.adopt(lambda scratch: formats.module("tiff").write(scratch, sources, names, first))
+    if first.axes not in ("CYX", "CSYX"):
         return {}
     write_png = formats.module("pictures").write_png
     layers = sources.reshape(len(sources), -1, *sources.shape[-2:])
+    # The sources of a GeoTIFF's integers may be such integers too, or else shares.
+    full = getattr(first.origin, "full", 1) if np.nanmax(layers) > _LARGEST_SHARE else 1
     paths = [folder.file(f"source_{i + 1}.png") for i in range(len(sources))]
-    ranges = [write_png(p, s, first.deep, stretch) for p, s in zip(paths, layers, strict=True)]
+    ranges = [write_png(p, s, first, stretch, full) for p, s in zip(paths, layers, strict=True)]
+    if (missing := np.isnan(layers[0]).any(0, keepdims=True)).any():
+        write_png(folder.file("valid.png"), 1.0 - missing, first._replace(deep=False), False)
     return {"black_and_white": ranges}
 
 
-def write_mixing(folder: Folder, mixing: Tensor, channels: list[str]) -> None:
+def write_mixing(folder: Folder, mixing: Tensor, mixtures: Mixtures) -> None:
+    """With the channels' names before the rows, or their wavelengths if the names say less."""
     values = mixing.cpu().numpy()
     if np.iscomplexobj(values):
         arrays.write_array(folder.file("mixing.npy"), ".npy", values)
         return
-    labels = channels * all(channels)
-    names = ["channel"] * bool(labels) + source_names(values.shape[1])
-    write_table(folder.file("mixing.csv"), values, names, labels)
+    names, wavelengths = mixtures.names, np.array(mixtures.wavelengths)
+    corner = ["channel"] if names else ["wavelength"] * bool(len(wavelengths))
+    labels = wavelengths if len(wavelengths) and all(map(_NUMBERED.fullmatch, names)) else names
+    write_table(folder.file("mixing.csv"), values, corner + source_names(values.shape[1]), labels)
 
 
 def source_names(count: int) -> list[str]:

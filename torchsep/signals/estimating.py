@@ -227,6 +227,10 @@ def _coefficients(x: Recording, transform: Transform) -> Tensor:
     if isinstance(transform, STFT):
         sample = sample - sample.mean(1, keepdim=True)  # an offset would count as a source
     coefficients = transform.analyse(sample).flatten(1)
+    if x.valid is not None:
+        # NaN spreads to every coefficient that an invalid pixel has a part in.
+        marked = torch.where(x.valid[None].to(x.device), 0.0, torch.nan)
+        coefficients = coefficients[:, transform.analyse(marked).flatten().isfinite()]
     if len(x.shape) > 2:
         # An odd stride does not stay in the same columns of an image of even width.
         return coefficients[:, :: (coefficients.shape[1] // (2 * most)) | 1]

@@ -28,6 +28,7 @@ class Recording(NamedTuple):
         offsets: To subtract from the kept channels, as a column.
         gains: To multiply them by after that.
         spans: The stretches that `excerpts` draws on; by default the whole.
+        valid: Of images, the pixels that an estimate may draw on; by default all.
     """
 
     signals: Signals
@@ -37,6 +38,7 @@ class Recording(NamedTuple):
     offsets: Tensor | None = None
     gains: Tensor | None = None
     spans: Sequence[tuple[int, int]] = ()
+    valid: Tensor | None = None
 
     @property
     def shape(self) -> Sequence[int]:

@@ -17,6 +17,7 @@ def run(command: str, arguments: list[str]) -> None:
     add("inputs", nargs="+", metavar="INPUT", help="a sound file, or one for each microphone")
     add("--out", required=True, metavar="DIR", help="the folder to write to")
     add("--sources", type=int, metavar="N", help="the number of talkers; by default it is counted")
+    add("--columns", metavar="A,B,...", help="the microphones to use, by number from 1")
     add(
         "--each",
         action="store_true",

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsep.cli import progress, say
 from torchsep.cli.devices import available_device
 from torchsep.io import outputs
+from torchsep.io.common import Choices, split_names
 from torchsep.io.formats.sound import Sound
 from torchsep.io.inputs import read_sound
 from torchsep.signals.meetings.enhancement import Enhancement, estimated
@@ -28,7 +29,8 @@ def enhance_files(options: Namespace) -> list[str]:
     notes: list[str] = []
     with ExitStack() as stack:
         with progress.waiting("reading"):
-            sound = read_sound(options.inputs, notes, stack)
+            choices = Choices(columns=split_names(options.columns), masked=True)
+            sound = read_sound(options.inputs, choices, notes, stack)
         with progress.waiting("listening"):
             enhancement = estimated(Recording(sound, device), sound.rate, options.sources)
         if (
@@ -76,7 +78,9 @@ def _write(
             figures.draw_spectrograms(path, powers, length / sound.rate, sound.rate, names)
         files = [*folder.names[1:], folder.names[0]]
         report = _found(enhancement, sound) | {"counted": options.sources is None, "gain": gain}
-        spans = turns.spans()
+        if filled := outputs.of_sound(sound, notes):
+            say(f"note: {notes[-1]}")
+        report, spans = report | filled, turns.spans()
         report["talking_seconds"] = [round(sum(b - a for a, b in own), 1) for own in spans]
         report |= {"inputs": options.inputs, "notes": notes, "warnings": enhancement.warnings()}
         report |= {"files": files, "turns": spans}

@@ -36,6 +36,8 @@ def run(command: str, arguments: list[str]) -> None:
         parser.error("--option needs a --method that has a solver")
     if options.method in ("lstsq", "nnls") and not options.mixing:
         parser.error(f"--method {options.method} needs --mixing")
+    if (options.mixing_variable or options.mixing_columns) and not options.mixing:
+        parser.error("--mixing-variable and --mixing-columns need --mixing")
     counted = options.sources or any(o.startswith("n_components=") for o in options.option)
     if options.method in ("nmf", "dictionary") and not counted:
         parser.error(f"--method {options.method} needs --sources")
@@ -65,9 +67,9 @@ def _parser() -> Parser:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="one multichannel file, or one per channel: WAV, FLAC, Ogg, PNG, JPEG, TIFF, .npy, "
-        ".npz, .mat, CSV, TSV, whitespace tables, .xlsx, EDF, BDF, BrainVision, EEGLAB, FIF, WFDB, "
-        "ENVI, LSM or OME-TIFF",
+        help="one multichannel file, or one per channel: WAV, FLAC, Ogg, PNG, JPEG, TIFF, GeoTIFF, "
+        "LSM, OME-TIFF, ENVI, NIfTI, .npy, .npz, .mat, HDF5, CSV and other tables, .xlsx, WFDB, "
+        "EDF, or any other recording that MNE reads",
     )
     add("--out", required=True, metavar="DIR", help="the folder to write to")
     add(
@@ -112,10 +114,10 @@ def _parser() -> Parser:
     add("--force", action="store_true", help="replace the output of an earlier run")
 
     add = parser.add_argument_group("for files that could be read in several ways").add_argument
-    add("--variable", metavar="NAME", help="the array in a .mat or .npz input, or the sheet")
+    add("--variable", metavar="NAME", help="the array in a .mat, .npz or .h5, or the sheet")
     add("--mixing-variable", metavar="NAME", help="the same for the --mixing file")
-    add("--columns", metavar="A,B,...", help="the channels, by name or by number from 1")
-    add("--mixing-columns", metavar="A,B,...", help="the same for the sources of a --mixing table")
+    add("--columns", metavar="A,B,...", help="the channels in order, by name or number from 1")
+    add("--mixing-columns", metavar="A,B,...", help="the same for the sources of the --mixing file")
     add("--channel-axis", metavar="AXIS", help="where the channels lie: from 0, or a TIFF's letter")
     add("--as-table", action="store_true", help="read the input as a text table, whatever its name")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the tables' decimal mark, . or ,")

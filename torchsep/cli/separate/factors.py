@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,7 +38,7 @@ def factorise(
         powers = safe.squared(spectra).mean(0)
         matrix = powers if getattr(solver, "loss", "") == "itakura-saito" else powers.sqrt()
     else:
-        matrix = x.flatten(1).to(options.device)
+        matrix = x.flatten(1)[:, _measured(mixtures)].to(options.device)
     seen = matrix.isfinite()
     if gaps := int((~seen).sum()):
         notes.append(f"left out {gaps:,} entries that are NaN or Inf")
@@ -47,8 +48,6 @@ def factorise(
     if status == Status.DIVERGED:
         raise ValueError("the solver diverged on this input; try another --method")
     notes += solution.cautions
-    for note in notes:
-        say(f"note: {note}")
 
     robust = isinstance(solver, RobustPCA)
     names = _PARTS if robust else outputs.source_names(len(solution.value))
@@ -57,9 +56,11 @@ def factorise(
         if isinstance(x, Sound):
             details = _write_sound(folder, x, STFT(frame), spectra[0], solution, options.plot)
         elif robust:
-            details = _write_parts(folder, options, mixtures, matrix, solution)
+            details = _write_parts(folder, options, mixtures, matrix, solution, notes)
         else:
-            details = _write_factors(folder, options, solver, mixtures, solution)
+            details = _write_factors(folder, options, solver, mixtures, solution, notes)
+        for note in notes:
+            say(f"note: {note}")
         report = {
             "method": type(solver).__name__,
             "options": registry.describe(solver, strict=False)[1],
@@ -72,7 +73,7 @@ def factorise(
             **({"rank": int(solution.rank)} if robust else {"cost": float(solution.cost)}),
             **details,
             "source_names": names,
-            "channel_names": mixtures.names * all(mixtures.names),
+            **outputs.of_channels(mixtures),
             "inputs": options.inputs,
             "notes": notes,
             "files": (files := [*folder.names[1:], folder.names[0]]),
@@ -90,8 +91,24 @@ def _check(options: Namespace, solver: Factorisation, sound: bool) -> None:
         raise ValueError(f"{name} takes sound as a spectrogram, and other data as they are")
     if sound and isinstance(solver, DictionaryLearning):
         raise ValueError("a dictionary is not learned from sound; try --method nmf")
-    if options.keep_time and sound:
-        raise ValueError("--keep-time is for tables, not for sound")
+    if options.frame and not sound:
+        raise ValueError("--frame is the window of a spectrogram, and so only for sound")
+
+
+def _measured(mixtures: Mixtures) -> Tensor:
+    """The samples that have a value in some channel, and are not marked as spoilt."""
+    assert isinstance(mixtures.x, Tensor)
+    assert mixtures.first is not None
+    measured, rejected = ~mixtures.x.flatten(1).isnan().all(0), mixtures.first.rejected
+    return measured if rejected is None else measured & ~torch.from_numpy(rejected)
+
+
+def _in_place(mixtures: Mixtures, rows: Tensor) -> np.ndarray:
+    """In the shape of the input's channels, with NaN at the samples that were left out."""
+    measured = _measured(mixtures)
+    placed = torch.full((len(rows), len(measured)), torch.nan, dtype=rows.dtype)
+    placed[:, measured] = rows.cpu()
+    return placed.reshape(len(rows), *mixtures.shape).numpy()
 
 
 def _write_sound(
@@ -124,11 +141,12 @@ def _write_factors(
     solver: Factorisation,
     mixtures: Mixtures,
     solution: Any,
+    notes: list[str],
 ) -> dict[str, Any]:
-    sources = outputs.in_place(mixtures, solution.value.cpu().numpy())
+    sources = _in_place(mixtures, solution.value)
     names, mixing = outputs.source_names(len(sources)), solution.mixing.cpu().numpy()
-    details = outputs.write_whole(folder, mixtures, sources, names, _wishes(options))
-    outputs.write_mixing(folder, solution.mixing, mixtures.names)
+    details = outputs.write_whole(folder, mixtures, sources, names, _wishes(options), notes)
+    outputs.write_mixing(folder, solution.mixing, mixtures)
     if options.plot:
         from torchsep.cli import factor_figures, figures
 
@@ -141,16 +159,21 @@ def _write_factors(
 
 
 def _write_parts(
-    folder: outputs.Folder, options: Namespace, mixtures: Mixtures, matrix: Tensor, solution: Any
+    folder: outputs.Folder,
+    options: Namespace,
+    mixtures: Mixtures,
+    matrix: Tensor,
+    solution: Any,
+    notes: list[str],
 ) -> dict[str, Any]:
     """Both parts have the input's channels, so each gets a folder."""
     matrices = matrix, solution.value, solution.sparse
-    x, *parts = (outputs.in_place(mixtures, each.cpu().numpy()) for each in matrices)
-    names = mixtures.names if all(mixtures.names) else outputs.source_names(len(x))
+    x, *parts = (_in_place(mixtures, each) for each in matrices)
+    names = mixtures.names or outputs.source_names(len(x))
     details = {}
     for name, part in zip(_PARTS, parts, strict=True):
         details[name] = outputs.write_whole(
-            _Inside(folder, name), mixtures, part, names, _wishes(options)
+            _Inside(folder, name), mixtures, part, names, _wishes(options), notes
         )
     if options.plot:
         from torchsep.cli import factor_figures
@@ -160,7 +183,7 @@ def _write_parts(
 
 
 def _wishes(options: Namespace) -> outputs.Wishes:
-    return outputs.Wishes(Path(options.inputs[0]).suffix.lower(), True, options.keep_time)
+    return outputs.Wishes(True, options.keep_time)
 
 
 class _Inside(outputs.Folder):

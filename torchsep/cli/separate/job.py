@@ -17,14 +17,16 @@ from torchsep.cli.devices import available_device
 from torchsep.cli.separate.factors import Factorisation, factorise
 from torchsep.cli.separate.output import write
 from torchsep.core.solver import Solver
-from torchsep.io import matrices, registry
-from torchsep.io.common import Choices
+from torchsep.io import fitting, formats, matrices, registry
+from torchsep.io.common import Choices, existing, split_names
 from torchsep.io.formats.sound import Sound
 from torchsep.io.inputs import Mixtures, read_mixtures
 from torchsep.io.shipped import load_named, pretrained
 from torchsep.signals import spectra
 from torchsep.signals.choosing import FOR_ROOMS, Plan, Request
+from torchsep.signals.preparing import may_be_mended
 from torchsep.signals.recording import Recording
+from torchsep.signals.recording_gaps import Gaps, find_gaps
 from torchsep.signals.separation import estimated
 
 
@@ -46,17 +48,24 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
     with ExitStack() as stack:
         with progress.waiting("reading"):
             mixtures, matrix = _read(options, notes, stack, isinstance(solver, Factorisation))
+        _check_obeyed(options, mixtures)
         if isinstance(solver, Factorisation):
             return factorise(options, solver.to(device), mixtures, notes)
+        gaps = _gaps(mixtures)
         if not options.weights:
-            class_name = class_name or _for_spectra(options, mixtures, notes)
-            solver = _solver(options, class_name, partial(_count_materials, mixtures, notes))
+            class_name = class_name or _for_spectra(options, mixtures, gaps, notes)
+            solver = _solver(options, class_name, partial(_count_materials, gaps, notes))
         solver = None if solver is None else solver.to(device)
         if isinstance(mixtures.x, Sound) and isinstance(solver, ArchetypalAnalysis):
             raise ValueError("archetypes are for non-negative spectra, not for sound")
         request = _request(options, mixtures, matrix, solver, device)
+        if isinstance(mixtures.x, Sound):
+            mixtures.x.masked = may_be_mended(request) and request.transform != "gradient"
         with progress.waiting("estimating the mixture"):
-            separation = estimated(Recording(mixtures.x, device), request)
+            recording = gaps.recording(device) if gaps else Recording(mixtures.x, device)
+            separation = estimated(recording, request)
+        if options.frame and separation.plan.transform.name != "stft":
+            raise ValueError("--frame is the window of --transform stft, which is not in use here")
         notes += _plan_notes(separation.plan, request)
         channels, count = mixtures.x.shape[0], separation.mixture.sources
         counted = options.sources or isinstance(solver, ArchetypalAnalysis)
@@ -67,7 +76,7 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
         for note in notes:
             say(f"note: {note}")
         names = matrix.sources if matrix else []
-        written = write(options, mixtures, separation, request.mixing, names, notes)
+        written = write(options, mixtures, gaps, separation, request.mixing, names, notes)
     separation.warn(stacklevel=1)
     return written
 
@@ -75,13 +84,10 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
 def _read(
     options: Namespace, notes: list[str], stack: ExitStack, factorising: bool
 ) -> tuple[Mixtures, matrices.Matrix | None]:
-    def split(names: str | None) -> list[str] | None:
-        return [name.strip() for name in names.split(",")] if names else None
-
-    shared = Choices(decimal=options.decimal, encoding=options.encoding)
+    shared = Choices(decimal=options.decimal, encoding=options.encoding, masked=True)
     of_data = shared._replace(
         variable=options.variable,
-        columns=split(options.columns),
+        columns=split_names(options.columns),
         channel_axis=options.channel_axis,
         as_table=options.as_table,
         factorising=factorising,
@@ -92,7 +98,7 @@ def _read(
     def read_matrix(channels: int | None, notes: list[str]) -> matrices.Matrix:
         choices = shared._replace(
             variable=options.mixing_variable,
-            columns=split(options.mixing_columns),
+            columns=split_names(options.mixing_columns),
             channels=channels,
         )
         return matrices.read_matrix(options.mixing, choices, notes, options.sources)
@@ -101,26 +107,54 @@ def _read(
     rows = len(read_matrix(None, []).values)
     mixtures = read_mixtures(options.inputs, of_data._replace(channels=rows), notes, stack)
     matrix = read_matrix(mixtures.x.shape[0], notes)
-    return mixtures, matrices.fitted(matrix, mixtures, options.mixing, notes)
+    matrix, mixtures = fitting.fitted(matrix, mixtures, options.mixing, notes)
+    return mixtures, matrix
 
 
-def _for_spectra(options: Namespace, mixtures: Mixtures, notes: list[str]) -> str | None:
+def _check_obeyed(options: Namespace, mixtures: Mixtures) -> None:
+    """Refuse the options that these files give nothing to apply to."""
+    first, readers = mixtures.first, {mixtures.reader}
+    if options.keep_time and not (first and (first.along or first.rate)):
+        raise ValueError(f"--keep-time finds no time or index column in {options.inputs[0]}")
+    if options.mixing:
+        readers.add(formats.identify(existing(options.mixing), Choices())[0])
+    if options.each or "table" in readers:  # with --each they may be meant for other files
+        return
+    if options.decimal:
+        raise ValueError("--decimal is for tables, and none is read here")
+    texts = "envi" in readers or getattr(first and first.origin, "suffix", "") in (".edf", ".bdf")
+    if options.encoding and not texts:
+        raise ValueError("--encoding is for tables, ENVI headers and EDF, and none is read here")
+
+
+def _gaps(mixtures: Mixtures) -> Gaps | None:
+    """None for sound, which is mended as it is read."""
+    if isinstance(mixtures.x, Sound) or mixtures.first is None:
+        return None
+    rejected = mixtures.first.rejected
+    spoilt = None if rejected is None else torch.from_numpy(rejected)
+    return find_gaps(mixtures.x, spoilt)
+
+
+def _for_spectra(
+    options: Namespace, mixtures: Mixtures, gaps: Gaps | None, notes: list[str]
+) -> str | None:
     """The class of the default solver, if the format is a spectral one."""
-    if options.method or isinstance(mixtures.x, Sound):
+    if options.method or gaps is None:
         return None
     spectral = mixtures.kind == "cube" or Path(options.inputs[0]).suffix.lower() == ".lsm"
     if spectral and options.transform in (None, "none"):
         return "NNLS" if options.mixing else "ArchetypalAnalysis"
-    if spectra.look_like_spectra(mixtures.x):
+    if spectra.look_like_spectra(gaps.usable()):
         method = "nnls" if options.mixing else "archetypes"
         notes.append(f"the data look like spectra, for which --method {method} is usually better")
     return None
 
 
-def _count_materials(mixtures: Mixtures, notes: list[str]) -> int:
-    if isinstance(mixtures.x, Sound) or mixtures.x.is_complex():
+def _count_materials(gaps: Gaps | None, notes: list[str]) -> int:
+    if gaps is None or gaps.x.is_complex():
         return 1  # these are refused further on, with the reason
-    count = spectra.count_materials(mixtures.x)
+    count = spectra.count_materials(gaps.usable())
     notes.append(f"guessed that there are {count} materials; see --sources")
     return count
 
@@ -138,16 +172,13 @@ def _request(
         dtype = torch.float32 if isinstance(x, Sound) else x.dtype.to_real()
         mixing = mixing.to(device, dtype.to_complex() if mixing.is_complex() else dtype)
     sound = isinstance(x, Sound)
-    # Neighbouring pixels of a spectral cube need not be alike, and some may be missing.
+    # Neighbouring pixels of a spectral cube need not be alike.
     transformed = sound or (len(x.shape) > 2 and mixtures.kind != "cube")
     name = options.transform or ("auto" if transformed else "none")
     if any(isinstance(t, Tensor) and t.is_complex() for t in (x, mixing)) and name != "none":
         raise ValueError("complex numbers can only be separated in arrays, with --transform none")
     if (options.room or isinstance(solver, FOR_ROOMS)) and not sound:
         raise ValueError("only a sound file can be separated as a room")
-    first = mixtures.first
-    if options.keep_time and not (first and (first.along or first.rate)):
-        raise ValueError(f"--keep-time finds no time or index column in {options.inputs[0]}")
     return Request(
         mixing,
         None if name == "none" else name,

@@ -11,18 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.cli import progress
+from torchsep.cli import progress, say
 from torchsep.io import outputs, registry
 from torchsep.io.formats.sound import Sound
 from torchsep.io.inputs import Mixtures
 from torchsep.signals.choosing import SPECTRAL
 from torchsep.signals.meetings.hearing import MASK_NETWORK
+from torchsep.signals.recording_gaps import Gaps
 from torchsep.signals.separation import Separation
 
 
 def write(
     options: Namespace,
     mixtures: Mixtures,
+    gaps: Gaps | None,
     separation: Separation,
     given: Tensor | None,
     names: list[str],
@@ -41,28 +43,33 @@ def write(
             for block in separation.blocks():
                 if not block.isfinite().all():
                     raise ValueError("the solver diverged on this input; try another --method")
-                if options.plot and not spectral:
+                if options.plot and gaps is None:
                     summarise = figures.spectrogram if in_room else figures.outline
                     outlines.append(summarise(block.cpu().numpy(), x.shape[1]))
                 bar.update(block.shape[1])
                 yield block
 
     with outputs.Folder(options.out) as folder:
-        report_path, gain = folder.file("report.json"), 1.0
+        report_path, gain, said = folder.file("report.json"), 1.0, len(notes)
         if isinstance(x, Sound):
             gain = outputs.write_sound(folder, x, blocks(), mixture.sources)
             details = {"sample_rate": x.rate, "gain": gain, "room": in_room}
+            details |= outputs.of_sound(x, notes)
         else:
-            wishes = outputs.Wishes(
-                Path(options.inputs[0]).suffix.lower(), not options.mixing, options.keep_time
-            )
+            assert gaps is not None
+            wishes = outputs.Wishes(not options.mixing, options.keep_time)
             with progress.waiting("separating and writing"):
-                sources = torch.cat([block.cpu() for block in blocks()], 1).numpy()
-                sources = outputs.in_place(mixtures, sources)
-                details = outputs.write_whole(folder, mixtures, sources, names, wishes)
+                sources = gaps.sources(separation, blocks()).numpy()
+                if options.plot and not spectral:
+                    outlines.append(figures.outline(sources, x.shape[1]))
+                sources = sources.reshape(len(sources), *mixtures.shape)
+                details = outputs.write_whole(folder, mixtures, sources, names, wishes, notes)
+            details["invalid_samples"] = int((gaps.missing | gaps.spoilt).sum())
+        for note in notes[said:]:
+            say(f"note: {note}")
         if mixture.mixing is not None:
             mixing = separation.look.as_recorded(mixture.mixing) if given is None else given
-            outputs.write_mixing(folder, mixing / gain, mixtures.names)
+            outputs.write_mixing(folder, mixing / gain, mixtures)
         if options.plot and spectral:
             assert mixture.mixing is not None
             path, spectra = folder.file("sources.png"), mixture.mixing.cpu().numpy()
@@ -72,7 +79,7 @@ def write(
             _draw_signals(folder.file("sources.png"), outlines, x.shape[1], rate, in_room)
         files = [*folder.names[1:], folder.names[0]]
         report = _report(separation) | details
-        report |= {"source_names": names, "channel_names": mixtures.names * all(mixtures.names)}
+        report |= {"source_names": names} | outputs.of_channels(mixtures)
         report |= {"inputs": options.inputs, "notes": notes + separation.warnings(), "files": files}
         report_path.write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
     return files

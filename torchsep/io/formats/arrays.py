@@ -1,10 +1,11 @@
-"""NumPy and MATLAB files. Nothing in them is ever unpickled."""
+"""NumPy, MATLAB and HDF5 files. Nothing in them is ever unpickled."""
 
 import math
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import scipy  # its subpackages load on first use
@@ -12,142 +13,211 @@ import torch
 from numpy.lib import format as npy
 from torch import Tensor
 
-from torchsep.io.common import Choices, check_finite, check_size, existing, optional, reading
-from torchsep.io.dataset import UNKNOWN, Dataset
+from torchsep.io import formats
+from torchsep.io.common import Choices, check_whole, existing, optional, reading, start_of
+from torchsep.io.dataset import UNKNOWN, Dataset, Unread, equal_to
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
+# The attributes by which netCDF's conventions give an HDF5 array its meaning.
+_NO_DATA = ("_FillValue", "missing_value")
+_MEANING = (*_NO_DATA, "scale_factor", "add_offset", "units", "element_size_um")
 
 
-class _Entry(NamedTuple):
-    """A numeric array, known from its header and loaded on demand."""
+class Variable(NamedTuple):
+    """An array of numbers in a file."""
 
-    shape: tuple[int, ...]
-    load: Callable[[], np.ndarray]
+    suffix: str
+    name: str
+    values: Unread
+    attributes: dict[str, Any]
 
 
 def read(path: Path, choices: Choices, notes: list[str]) -> Dataset:
-    values = np.atleast_2d(read_array(path, choices.variable, gaps=choices.factorising))
-    return Dataset("array", values, UNKNOWN * values.ndim)
-
-
-def read_array(path: Path, variable: str | None, gaps: bool = False) -> np.ndarray:
     """The named array, or else the only one; scalars and vectors beside a matrix do not count."""
-    entries = _entries(path)
-    if variable is None or path.suffix.lower() == ".npy":
-        extents = {name: sum(size > 1 for size in entry.shape) for name, entry in entries.items()}
+    variables = _variables(path)
+    if not variables and _is_fieldtrip(path):
+        return formats.module("eeg").read(path, choices, notes)
+    name = choices.variable
+    if name is None:
+        extents = {key: sum(n > 1 for n in v.values.shape) for key, v in variables.items()}
         most = min(max(extents.values(), default=0), 2)
-        candidates = [name for name, extent in extents.items() if extent >= most]
-        variable = candidates[0] if len(candidates) == 1 else None
-    return _load(path, entries, variable, gaps)
+        candidates = [key for key, extent in extents.items() if extent >= most]
+        name = candidates[0] if len(candidates) == 1 else None
+    data = _dataset(path, variables, name)
+    if data.gain != 1 or data.offset:
+        notes.append(f"{path}: applied its scale_factor and add_offset")
+    if len(data.axes) > 1:
+        return data
+    row = np.atleast_2d(data.loaded(path).physical())
+    return Dataset("array", row, 2 * UNKNOWN, origin=data.origin)
 
 
 def read_named(path: str, names: Sequence[str]) -> list[Tensor]:
-    entries = _entries(file := existing(path))
-    return [torch.from_numpy(_load(file, entries, name)) for name in names]
+    variables, tensors = _variables(file := existing(path)), []
+    for name in names:
+        formats.check_valid(file, data := _dataset(file, variables, name).loaded(file))
+        tensors.append(torch.from_numpy(np.atleast_1d(data.physical())))
+    return tensors
 
 
-def write_array(path: Path, suffix: str, values: np.ndarray) -> None:
-    with path.open("wb") as file:
+def write_array(
+    path: Path, suffix: str, values: np.ndarray, name: str = "sources", **attributes: Any
+) -> None:
+    with path.open("w+b") as file:
         if suffix == ".npy":
             np.save(file, values)
         elif suffix == ".npz":
-            np.savez(file, sources=values)
+            np.savez(file, **{name: values})  # type: ignore[arg-type]
+        elif suffix == ".mat":
+            scipy.io.savemat(file, {name: values})
         else:
-            scipy.io.savemat(file, {"sources": values})
+            with optional("h5py", "files", "writing HDF5").File(file, "w") as store:
+                store.create_dataset(name, data=values).attrs.update(attributes)
 
 
-def _load(
-    path: Path, entries: dict[str, _Entry], name: str | None, gaps: bool = False
-) -> np.ndarray:
-    if not entries:
+def write_like(stem: Path, values: np.ndarray, data: Dataset) -> None:
+    suffix, name, _, attributes = data.origin
+    write_array(Path(f"{stem}{suffix}"), suffix, values, name, **attributes)
+
+
+def _dataset(path: Path, variables: dict[str, Variable], name: str | None) -> Dataset:
+    if not variables:
         raise ValueError(
             f"{path} holds no array of numbers; objects, cells and structs are not read"
         )
-    if name is None or name not in entries:
-        listed = ", ".join(f"{key} {entry.shape}" for key, entry in entries.items())
+    if name is None or name.lstrip("/") not in variables:
+        listed = ", ".join(f"{key} {each.values.shape}" for key, each in variables.items())
         fault = (
             "holds several arrays; choose one by name" if name is None else f"has no array {name!r}"
         )
         raise ValueError(f"{path} {fault}. It has {listed}")
-    check_size(path, entries[name].shape)
-    with reading(path, "an array"):
-        values = entries[name].load()
-    if math.prod(values.shape) == 0:
+    variable = variables[name.lstrip("/")]
+    unread, attributes = variable.values, variable.attributes
+    if math.prod(unread.shape) == 0:
         raise ValueError(f"{path} holds an empty array")
-    if not gaps:
-        check_finite(path, values)
-    narrow = values.dtype.kind in "fc" and values.real.dtype.itemsize <= 4
-    dtypes = (np.complex128, np.complex64) if values.dtype.kind == "c" else (np.float64, np.float32)
-    return np.ascontiguousarray(values, dtypes[narrow])
+    with reading(path, "an array"):
+        marks = [float(mark) for key in _NO_DATA for mark in np.ravel(attributes.get(key, []))]
+        gain = float(np.ravel(attributes.get("scale_factor", 1))[0])
+        offset = float(np.ravel(attributes.get("add_offset", 0))[0])
+
+    def masked(index: tuple[Any, ...]) -> np.ndarray:
+        with reading(path, "an array"):
+            values = unread.read(index)
+        return (
+            np.ma.array(values, mask=np.any([equal_to(values, mark) for mark in marks], 0))
+            if marks
+            else values
+        )
+
+    return Dataset(
+        "array",
+        unread._replace(read=masked),
+        UNKNOWN * len(unread.shape),
+        no_data=marks[0] if marks else None,
+        gain=gain,
+        offset=offset,
+        origin=variable,
+    )
 
 
-def _entries(path: Path) -> dict[str, _Entry]:
-    with path.open("rb") as file:
-        start = file.read(520)
+def _variables(path: Path) -> dict[str, Variable]:
+    start, suffix = start_of(path, 520), path.suffix.lower()
     if b"\x89HDF" in (start[:4], start[512:516]):
-        return _hdf5_entries(path)
-    with reading(path, "a NumPy or MATLAB file"):
+        return _hdf5_variables(path)
+    with reading(path, "a NumPy, MATLAB or HDF5 file"):
         if start.startswith(b"PK"):
-            return _npz_entries(path)
-        if path.suffix.lower() != ".mat":
-            with path.open("rb") as file:
-                shape = _npy_shape(file)
-            return {} if shape is None else {"array": _Entry(shape, lambda: np.load(path))}
-        return {
-            name: _Entry(shape, lambda name=name: _matlab_array(path, name))  # type: ignore[misc]
-            for name, shape, kind in scipy.io.whosmat(path)
-            if kind.startswith(_MATLAB_NUMBERS) and not name.startswith("__")
-        }
+            found = _npz_arrays(path)
+        elif suffix == ".mat":
+            found = {
+                name: Unread(shape, partial(_matlab_array, path, name, kind))
+                for name, shape, kind in scipy.io.whosmat(path)
+                if kind.startswith(_MATLAB_NUMBERS) and not name.startswith("__")
+            }
+        else:
+            found = _npy_arrays(path)
+    return {name: Variable(suffix, name, values, {}) for name, values in found.items()}
 
 
-def _npy_shape(file: IO[bytes]) -> tuple[int, ...] | None:
-    """None unless the array holds numbers."""
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     version = npy.read_magic(file)
     read = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read(file)
-    return shape if dtype.kind in "biufc" else None
+    return shape, dtype
 
 
-def _npz_entries(path: Path) -> dict[str, _Entry]:
-    def load(name: str) -> np.ndarray:
+def _npy_arrays(path: Path) -> dict[str, Unread]:
+    with path.open("rb") as file:
+        shape, dtype = _npy_header(file)
+        size = file.tell() + math.prod(shape) * dtype.itemsize
+
+    def load(index: tuple[Any, ...]) -> np.ndarray:
+        check_whole(path, size)
+        return np.load(path, "r")[index] if index else np.load(path)
+
+    return {"array": Unread(shape, load, range(len(shape)))} if dtype.kind in "biufc" else {}
+
+
+def _npz_arrays(path: Path) -> dict[str, Unread]:
+    def load(name: str, index: tuple[Any, ...]) -> np.ndarray:
         with np.load(path) as archive:
             return archive[name]
 
-    entries = {}
+    found = {}
     with zipfile.ZipFile(path) as archive:
-        for member in archive.namelist():
+        for member in filter(lambda name: name.endswith(".npy"), archive.namelist()):
             with archive.open(member) as file:
-                if member.endswith(".npy") and (shape := _npy_shape(file)) is not None:
-                    entries[member[:-4]] = _Entry(shape, lambda name=member: load(name))  # type: ignore[misc]
-    return entries
+                shape, dtype = _npy_header(file)
+            if dtype.kind in "biufc":
+                found[member[:-4]] = Unread(shape, partial(load, member))
+    return found
 
 
-def _matlab_array(path: Path, name: str) -> np.ndarray:
+def _matlab_array(path: Path, name: str, kind: str, index: tuple[Any, ...]) -> np.ndarray:
     values = scipy.io.loadmat(path, variable_names=[name])[name]
-    return values.toarray() if scipy.sparse.issparse(values) else values
+    values = values.toarray() if scipy.sparse.issparse(values) else values
+    # MATLAB stores whole numbers in fewer bytes, whatever their class.
+    return (
+        values.astype(kind)
+        if kind in ("double", "single") and values.dtype.kind in "iu"
+        else values
+    )
 
 
-def _hdf5_entries(path: Path) -> dict[str, _Entry]:
-    h5py = optional("h5py", "files", "reading MATLAB v7.3")
+def _is_fieldtrip(path: Path) -> bool:
+    if path.suffix.lower() != ".mat" or start_of(path, 10) != b"MATLAB 5.0":
+        return False
+    with reading(path, "a MATLAB file"):
+        structs = [name for name, _, kind in scipy.io.whosmat(path) if kind == "struct"]
+        if len(structs) != 1:
+            return False
+        return {"trial", "label"} <= set(scipy.io.loadmat(path)[structs[0]].dtype.names or ())
 
-    def load(name: str) -> np.ndarray:
+
+def _hdf5_variables(path: Path) -> dict[str, Variable]:
+    h5py = optional("h5py", "files", "reading HDF5 or MATLAB v7.3")
+    matlab, found = path.suffix.lower() == ".mat", {}
+
+    def load(name: str, index: tuple[Any, ...]) -> np.ndarray:
         with h5py.File(path, "r") as file:
-            values = np.asarray(file[name]).T  # MATLAB stores columns first
+            if matlab:  # which stores columns first
+                values = np.asarray(file[name][(..., *index[::-1])]).T
+            else:
+                values = np.asarray(file[name][index])
         return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
-    def is_numeric(file: h5py.File, name: str) -> bool:  # type: ignore[name-defined]
-        # Links and external storage would read other files.
-        if not isinstance(file.get(name, getlink=True), h5py.HardLink):
-            return False
-        node = file[name]
+    def visit(name: str, node: Any) -> None:
+        # Links are not visited. They and external storage would read other files.
         if not isinstance(node, h5py.Dataset) or node.external or node.is_virtual:
-            return False
+            return
         kind = np.bytes_(node.attrs.get("MATLAB_class", b"double")).decode()
-        return kind.startswith(_MATLAB_NUMBERS) and not node.attrs.get("MATLAB_empty", 0)
+        numeric = node.dtype.kind in "biufc" or node.dtype.names == ("real", "imag")
+        numeric &= kind.startswith(_MATLAB_NUMBERS) and not node.attrs.get("MATLAB_empty", 0)
+        if numeric and node.shape is not None and not (matlab and "/" in name):
+            shape = node.shape[::-1] if matlab else node.shape
+            values = Unread(shape, partial(load, name), range(len(shape)))
+            attributes = {key: node.attrs[key] for key in _MEANING if key in node.attrs}
+            found[name] = Variable(path.suffix.lower(), name, values, attributes)
 
-    with reading(path, "a MATLAB v7.3 file"), h5py.File(path, "r") as file:
-        return {
-            name: _Entry(file[name].shape[::-1], lambda name=name: load(name))  # type: ignore[misc]
-            for name in file
-            if is_numeric(file, name)
-        }
+    with reading(path, "an HDF5 file"), h5py.File(path, "r") as file:
+        file.visititems(visit)
+    return found

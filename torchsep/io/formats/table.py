@@ -4,21 +4,25 @@ from pathlib import Path
 
 import numpy as np
 
-from torchsep.io.common import Choices
-from torchsep.io.dataset import Axis, Dataset
+from torchsep.io.common import Choices, chosen
+from torchsep.io.dataset import Axis, Channel, Dataset
 from torchsep.io.tables import columns
-from torchsep.io.tables.reading import Table, read_table
+from torchsep.io.tables.reading import NoSuchColumnError, Table, read_table
 
 
 def read(path: Path, choices: Choices, notes: list[str]) -> Dataset:
-    table = read_table(path, choices, notes)
-    in_rows = _runs_in_rows(table, choices)
+    table, rows = _read(path, choices, notes)
+    in_rows = bool(rows) or _runs_in_rows(table, choices)
     if in_rows:
-        table = _turned(path, table, choices)
+        table = _turned(table, choices._replace(columns=None) if rows else choices, rows)
     values, names, titles = table.values.T, table.names, table.titles
 
     kinds = [""] * len(values) if choices.columns and not in_rows else columns.classify(table)
-    kept = [index for index, kind in enumerate(kinds) if kind not in columns.AXES]
+    if rows:
+        kinds[-len(rows) :] = [""] * len(rows)
+    kept = [
+        index for index, kind in enumerate(kinds) if kind not in (*columns.AXES, columns.BESIDE)
+    ]
     if not kept:
         raise ValueError(f"{path} holds nothing but a time or index column")
     axes = [index for kind in columns.AXES for index, its in enumerate(kinds) if its == kind]
@@ -27,20 +31,34 @@ def read(path: Path, choices: Choices, notes: list[str]) -> Dataset:
     along = Axis(names[axes[0]] or "time", values[axes[0]]) if axes else None
     if table.labels and not (axes and kinds[axes[0]] == columns.AXES[0]):
         along = Axis(table.labels_name or "time", table.labels)
+    wavelengths = columns.as_numbers([names[index] for index in kept]) or [0.0] * len(kept)
+    channels = tuple(
+        Channel(names[i], wavelength=w, suspect=f"as {kinds[i]}" * bool(kinds[i]), title=titles[i])
+        for i, w in zip(kept, wavelengths, strict=True)
+    )
+    others = [f"{titles[i]} as {kind}" for i, kind in enumerate(kinds) if i not in kept]
     return Dataset(
         "table",
         values[kept],
         "CT",
-        tuple(names[index] for index in kept),
-        columns.as_numbers([names[index] for index in kept]),
-        suspect=tuple(
-            (place, f"as {kinds[index]}") for place, index in enumerate(kept) if kinds[index]
-        ),
-        left_out=(*(f"{titles[index]} as {kinds[index]}" for index in axes), *table.left_out),
+        channels,
+        left_out=(*others, *table.left_out),
         along=along,
         layout="rows" if in_rows else "columns",
-        origin=tuple(titles[index] for index in kept),
     )
+
+
+def _read(path: Path, choices: Choices, notes: list[str]) -> tuple[Table, list[int]]:
+    """The table, and the rows that `--columns` names, if it names no columns."""
+    try:
+        table = read_table(path, choices, said := list[str]())
+    except NoSuchColumnError:
+        table = read_table(path, choices._replace(columns=None), notes)
+        if not set(choices.columns or ()) <= set(table.labels):
+            raise
+        return table, chosen(path, table.labels, choices.columns or (), "row")
+    notes += said
+    return table, []
 
 
 def _runs_in_rows(table: Table, choices: Choices) -> bool:
@@ -50,6 +68,9 @@ def _runs_in_rows(table: Table, choices: Choices) -> bool:
             raise ValueError("for a table, --channel-axis is 0 for its rows or 1 for its columns")
         return choices.channel_axis in ("0", "-2")
     if choices.channels is not None:
+        if bands := columns.bands_among(table.names):
+            # A library is resampled to the wavelengths, so it need not have as many.
+            return height == choices.channels != len(bands)
         # Either side may hold an axis beside the channels.
         rows, across = (0 <= size - choices.channels <= 1 for size in (height, width))
         if rows != across:
@@ -58,15 +79,28 @@ def _runs_in_rows(table: Table, choices: Choices) -> bool:
     return width >= height
 
 
-def _turned(path: Path, table: Table, choices: Choices) -> Table:
-    """The table with its rows as columns. A column that only numbers the rows is left out."""
+def _turned(table: Table, choices: Choices, rows: list[int]) -> Table:
+    """The table, or those rows of it, with rows as columns, and without what only numbers them."""
+    kept = columns.bands_among(table.names) if not choices.columns else []
     numbering = not choices.columns and columns.numbers_the_rows(table)
-    values, names = table.values[:, numbering:], table.names[numbering:]
-    labels = table.labels or [""] * len(values)
-    titles = [f"row {number}" for number in table.row_numbers]
+    kept = kept or list(range(numbering, len(table.names)))
+    rows = rows or list(range(len(table.values)))
+    values, names = table.values[np.ix_(rows, kept)], [table.names[i] for i in kept]
+    labels = [table.labels[row] if table.labels else "" for row in rows]
+    titles = [f"row {table.row_numbers[row]}" for row in rows]
     left_out = table.left_out_beside_labels()
-    left_out += [f"{table.titles[0]} as an index"] * numbering
+    left_out += [f"{t} as an index" for i, t in enumerate(table.titles) if i not in set(kept)]
     indexes = [columns.is_axis_name(label) for label in labels]
+    if header := columns.as_numbers(names):  # it is their axis, as a first row would be
+        values, names = np.r_[[header], values], []
+        labels, titles = [table.labels_name, *labels], ["the header", *titles]
+        indexes = [True, *indexes]
     return Table(
-        np.ascontiguousarray(values.T), labels, titles, indexes, left_out, names * all(names)
+        np.ascontiguousarray(values.T),
+        labels,
+        titles,
+        indexes,
+        left_out,
+        names * all(names),
+        axes=int(bool(header)),
     )

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchsep.io.tables import numbers
-from torchsep.io.tables.layout import INDEX_NAME
+from torchsep.io.tables.layout import INDEX_NAME, is_scale
 from torchsep.io.tables.reading import Table
 
 # What a column may be that says where the samples lie, the most telling first.
 AXES = ("time or another axis", "a counter")
+BESIDE = "no part of the spectra"
 _SPECTRAL_NAME = re.compile(
     r"(?:nm|[uµμ]m|microns?|lambda|λ|wl|wave\w*|bands?|cm-1|1/cm|raman.?shift|m/z|energy|k?ev|"
     r"k?hz|freq\w*|ppm|channels?|ch|mic|microphone|sensor)\W*(?:[(\[/_ ].*)?",
@@ -19,21 +20,44 @@ _SPECTRAL_NAME = re.compile(
 # Over this many samples, no mixture of signals rises without ever falling.
 _STEADY_ROWS = 32
 _STRETCHES = 16
+# A channel of events has no more levels than this, and changes in no larger share of its samples.
+_EVENT_LEVELS, _EVENT_SHARE = 32, 0.02
 
 
 def is_axis_name(name: str) -> bool:
     return bool(name and (INDEX_NAME.fullmatch(name) or _SPECTRAL_NAME.fullmatch(name)))
 
 
+def is_wavelength(name: str) -> bool:
+    return name.lower().startswith("wave")
+
+
+def bands_among(names: Sequence[str]) -> list[int]:
+    """The columns that are named by wavelengths, if that is most of them."""
+    bands = [index for index, name in enumerate(names) if as_numbers([name])]
+    wavelengths = np.array(as_numbers([names[band] for band in bands]))
+    if len(bands) < max(3, 0.6 * len(names)) or not is_scale(wavelengths):
+        return []
+    return [] if wavelengths[0] == 1 and (np.diff(wavelengths) == 1).all() else bands
+
+
 def classify(table: Table) -> list[str]:
     """For each column of signals: one of `AXES`, another reason to doubt it, or nothing."""
     length, count = table.values.shape
-    variety = [len(np.unique(column[:: 1 + length // 10_000])) for column in table.values.T]
+    present = [column[~np.isnan(column)] for column in table.values.T]
+    variety, bands = list(map(_variety, present)), set(bands_among(table.names))
     kinds: list[str] = []
-    for index, column in enumerate(table.values.T):
+    for index, column in enumerate(present):
         leading = length > count > 1 and all(kind in AXES for kind in kinds)
         at_edge = leading or index == count - 1
-        if _is_counter(column) and count > 1:
+        if index < table.axes:
+            kinds.append(AXES[0])
+        elif bands:
+            along = _is_axis(column, table.indexes[index], leading=True)
+            kinds.append("" if index in bands else AXES[0] if along else BESIDE)
+        elif not len(column):
+            kinds.append("")
+        elif _is_counter(column) and count > 1:
             kinds.append(AXES[1])
         elif _is_axis(column, table.indexes[index], leading) or (
             count > 1 and _is_clock(column, at_edge)
@@ -46,6 +70,26 @@ def classify(table: Table) -> list[str]:
     return kinds
 
 
+def among_sensors(x: np.ndarray) -> list[str]:
+    """For each channel of a recording, in any unit: what it is instead of a signal, or nothing."""
+    usual, kinds = np.median([_variety(row) for row in x]), []
+    for row in x:
+        steps = np.diff(row := row[~np.isnan(row)])
+        moves = steps[steps != 0]
+        if len(row) <= _STEADY_ROWS or not len(moves):
+            kinds.append("")
+        elif _is_clock(row, at_edge=True):
+            kinds.append("a clock or counter")
+        else:
+            rare = len(moves) < _EVENT_SHARE * len(row) and usual > 5 * _EVENT_LEVELS
+            kinds.append("event markers" * bool(rare and len(np.unique(row)) <= _EVENT_LEVELS))
+    return kinds
+
+
+def _variety(column: np.ndarray) -> int:
+    return len(np.unique(column[:: 1 + len(column) // 10_000]))
+
+
 def has_axis(table: Table) -> bool:
     return any(kind in AXES for kind in classify(table))
 
@@ -53,17 +97,19 @@ def has_axis(table: Table) -> bool:
 def numbers_the_rows(table: Table) -> bool:
     first = table.values[:, 0]
     counting = len(first) > 2 and first[0] in (0, 1) and (np.diff(first) == 1).all()
-    return bool(counting) or _is_axis(first, table.indexes[0], leading=False)
+    return bool(counting or table.axes) or _is_axis(first, table.indexes[0], leading=False)
 
 
-def is_axis_of_matrix(values: np.ndarray, name: str, indexes: bool) -> bool:
+def is_axis_of_matrix(values: np.ndarray, names: Sequence[str], indexes: bool) -> bool:
     """Whether a matrix's first column holds wavelengths or the like, rather than a source.
 
     A source may rise steadily too, so there must be more to go by.
     """
-    first, others = values[:, 0], values[:, 1:]
+    first, others, name = values[:, 0], values[:, 1:], names[0]
     if others.size == 0 or name.startswith("source_"):
         return False
+    if name == "wavelength" or list(names[:2]) == ["channel", "source_1"]:
+        return True  # as in mixing.csv, where they are in the order of the channels
     # Spectrometers that overlap step back now and then.
     steady = len(first) > 1 and _is_steady(first, share=0.9)
     if indexes or is_axis_name(name):

@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+import numpy as np
+
 from torchsep.io.tables import numbers
 from torchsep.io.tables.cells import Row
 
@@ -17,6 +19,7 @@ INDEX_NAME = re.compile(
 _NOT_A_COMMENT = re.compile(r"#N/[AV]|#[A-Z0-9/]+[!?]|#\d+")
 # A table of more rows than this holds signals, and no small matrix.
 _MANY_ROWS = 32
+_COMPARED_ROWS = 20
 
 
 class Layout(NamedTuple):
@@ -27,12 +30,14 @@ class Layout(NamedTuple):
         headers: The rows above it that name its columns.
         numeric: The columns that hold numbers.
         labels: Those that hold text or dates.
+        corner: How many numeric columns stand before a header of wavelengths, without a name.
     """
 
     first: int
     headers: list[list[str]]
     numeric: list[int]
     labels: list[int]
+    corner: int = 0
 
     def name(self, column: int) -> str:
         """From the header with the most distinct names, which a row of units lacks."""
@@ -99,6 +104,15 @@ def find_layout(rows: list[Row], expected_rows: int | None, spaced: bool) -> Lay
     )
     while first < complete and is_heading(rows[first]):
         first += 1
+    below = [row.cells for row in rows[first + 1 :] if not is_comment(row)]
+    named = first > 0 and len(rows[first - 1].cells) == width and not is_comment(rows[first - 1])
+    scale = None
+    if first < len(rows) and not named:
+        settled = len(below) + 1 == expected_rows != len(numeric)
+        scale = _as_scale(rows[first].cells, below[:_COMPARED_ROWS], numeric, width, settled)
+    if scale is not None:
+        corner = next(i for i, column in enumerate(numeric) if cell_at(scale, column))
+        return Layout(first + 1, [scale], numeric, labels, corner)
     # pandas writes the columns' numbers as their names.
     if first == complete - 1 and not rows[first].cells[0] and _counts(rows[first].cells[1:]):
         first += 1
@@ -120,6 +134,65 @@ def find_layout(rows: list[Row], expected_rows: int | None, spaced: bool) -> Lay
             break
         headers.insert(0, cells)
     return Layout(first, headers, numeric, labels)
+
+
+def is_scale(values: np.ndarray) -> bool:
+    """Whether they keep rising or falling. Spectrometers that overlap step back now and then."""
+    steps = np.diff(values)
+    return len(steps) > 0 and bool(max(np.mean(steps > 0), np.mean(steps < 0)) >= 0.9)
+
+
+def _as_scale(
+    cells: list[str], below: list[list[str]], numeric: list[int], width: int, settled: bool
+) -> list[str] | None:
+    """The row as a header, if it holds wavelengths or the like, and the rows below it spectra.
+
+    `settled` says that it takes more than its values to show that.
+    """
+
+    def parsed(row: list[str], columns: list[int]) -> np.ndarray:
+        texts = [cell_at(row, column) for column in columns]
+        decimal = numbers.proven_decimal(texts) or ("," if "," in "".join(texts) else ".")
+        return np.array([numbers.parse(text, decimal) for text in texts], float)
+
+    # Without a delimiter before it, the empty corner leaves the header short.
+    short = width - len(cells) if numbers.is_number(cells[0]) else 0
+    cells = [""] * short + cells if 0 < short <= 2 else cells
+    bands = [column for column in numeric if numbers.is_number(cell_at(cells, column))]
+    if len(cells) != width or len(bands) < max(3, 0.6 * len(numeric)) or not below:
+        return None
+    scale, spectra = parsed(cells, bands), np.array([parsed(row, bands) for row in below])
+    if not is_scale(scale) or _counts([cells[band] for band in bands]):
+        return None
+    if bands != list(range(bands[0], bands[-1] + 1)):
+        return None
+
+    steps, unlike = np.diff(scale), np.mean([is_scale(row) for row in spectra]) < 0.5
+    apart = abs(scale).min() > 10 * np.nan_to_num(abs(spectra)).max() and scale.min() >= 100
+    even = np.mean(abs(steps / np.median(steps) - 1) < 0.3) > 0.8
+    exact = np.allclose(steps, steps[0], rtol=1e-3) and not np.allclose(
+        np.diff(spectra[0]), spectra[0, 1] - spectra[0, 0], rtol=1e-3
+    )
+    cornered = [cell_at(cells, column) for column in range(width) if column not in bands]
+    # A row of data would have a number there; and a label, where the others have one.
+    headed = len(bands) < len(numeric) or (bool(cornered) and not any(cornered))
+    if headed and (unlike or apart or exact or len(bands) >= 8):
+        return (
+            cells
+            if len(bands) >= 8 or (scale.min() > 0 and (even or apart or scale.min() >= 100))
+            else None
+        )
+    evident = (
+        apart or (len(bands) >= 8 and ((even and unlike) or exact)) or (len(bands) >= 16 and unlike)
+    )
+    evident |= bool(
+        unlike
+        and scale.min() >= 100
+        and len(bands) >= 5
+        and (scale % 1 == 0).all()
+        and (spectra % 1).any()
+    )
+    return cells if evident and scale[0] != 0 and not settled else None
 
 
 def _counts(cells: list[str]) -> bool:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsep.io.common import Choices, check_size
+from torchsep.io.common import Choices, check_once, check_size
 from torchsep.io.tables import numbers
 from torchsep.io.tables.cells import Gap, Row, sheet_cells, text_cells
 from torchsep.io.tables.layout import Layout, cell_at, find_layout, is_comment
@@ -20,17 +20,22 @@ _LAYOUT_ROWS = 1000
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 
 
+class NoSuchColumnError(ValueError):
+    pass
+
+
 class Table(NamedTuple):
     """The numeric columns.
 
     Attributes:
-        values: Shape `(rows, columns)`.
+        values: Shape `(rows, columns)`; NaN for a missing cell, if the caller can do without.
         names: Of the columns; empty for one that has none.
         titles: How a message refers to each column.
         indexes: Whether each column's heading is that of a time or an index.
         left_out: The other columns, in a few words each.
         labels: The first column of text, which names the rows; then its name and its title.
         row_numbers: As an editor counts them.
+        axes: How many of the first columns only say where a row lies, as the layout shows.
     """
 
     values: np.ndarray
@@ -42,6 +47,7 @@ class Table(NamedTuple):
     labels_name: str = ""
     labels_title: str = ""
     row_numbers: Sequence[int] = ()
+    axes: int = 0
 
     def left_out_beside_labels(self) -> list[str]:
         return [
@@ -66,6 +72,7 @@ def read_table(path: Path, choices: Choices, notes: list[str]) -> Table:
     columns, left_out = layout.numeric, []
     if choices.columns:
         columns = [_find_column(path, layout, wanted) for wanted in choices.columns]
+        check_once(choices.columns, columns)
     else:
         for column in range(max(map(len, layout.headers), default=0)):
             if layout.name(column) and column not in layout.numeric + layout.labels:
@@ -79,7 +86,7 @@ def read_table(path: Path, choices: Choices, notes: list[str]) -> Table:
     text = [column for column in layout.labels if column not in columns][:1]
 
     titles = [title(column) for column in columns]
-    converter = _Converter(path, columns, titles, cells.delimiter, choices.decimal)
+    converter = _Converter(path, columns, titles, cells.delimiter, choices)
     body = _data_rows(itertools.chain(head[layout.first :], cells.rows), layout, path, notes)
     parts, labels, row_numbers = [], [], []
     while chunk := list(itertools.islice(body, max(_CHUNK_CELLS // len(columns), 16))):
@@ -91,6 +98,7 @@ def read_table(path: Path, choices: Choices, notes: list[str]) -> Table:
         raise ValueError(f"{path} holds no table of numbers")
     top = head[layout.first - 1].number if layout.first else 0
     notes.extend(f"{path}: {gap}" for gap in _gaps(cells.gaps, top, row_numbers))
+    notes.extend(converter.first_missing)
     return Table(
         np.concatenate(parts),
         [layout.name(column) for column in columns],
@@ -100,6 +108,7 @@ def read_table(path: Path, choices: Choices, notes: list[str]) -> Table:
         labels,
         *((layout.name(text[0]), title(text[0])) if text else ("", "")),
         row_numbers,
+        0 if choices.columns else layout.corner,
     )
 
 
@@ -128,7 +137,7 @@ def _find_column(path: Path, layout: Layout, wanted: str) -> int:
         if found := [column for column in present if matches(column)]:
             return found[0]
     listed = ", ".join(layout.name(column) or str(column + 1) for column in present)
-    raise ValueError(f"{path} has no column {wanted!r}; it has {listed}")
+    raise NoSuchColumnError(f"{path} has no column {wanted!r}; it has {listed}")
 
 
 def _data_rows(rows: Iterator[Row], layout: Layout, path: Path, notes: list[str]) -> Iterator[Row]:
@@ -164,10 +173,11 @@ class _Converter:
         columns: list[int],
         titles: list[str],
         delimiter: str | None,
-        decimal: str | None,
+        choices: Choices,
     ) -> None:
         self.path, self.columns, self.titles = path, columns, titles
-        self.delimiter, self.decimal = delimiter, decimal
+        self.delimiter, self.decimal, self.masked = delimiter, choices.decimal, choices.masked
+        self.first_missing: list[str] = []
 
     def convert(self, rows: list[Row]) -> np.ndarray:
         cells = [cell_at(row.cells, column) for row in rows for column in self.columns]
@@ -180,10 +190,16 @@ class _Converter:
             if typed := [index for index, value in enumerate(stored) if value is None]:
                 values[typed] = self._parsed([cells[index] for index in typed], rows, typed)
         decimal = self.decimal or "."
-        for index in np.flatnonzero(~np.isfinite(values))[:1]:
-            cell = cells[index]
+        for index in np.flatnonzero(~np.isfinite(values)):
+            cell, values[index], parsed = cells[index], np.nan, values[index]
+            if self.masked and numbers.is_missing(cell):
+                if not self.first_missing:
+                    self.first_missing = [
+                        f"{self._place(rows, int(index))}: the first missing value"
+                    ]
+                continue
             fault = f"{cell!r} is not a finite number" if cell else "the value is missing"
-            if numbers.is_number(cell) and np.isnan(values[index]):
+            if numbers.is_number(cell) and np.isnan(parsed):
                 fault = f"{cell!r} does not have the decimal mark {decimal!r} of the other numbers"
             raise ValueError(f"{self._place(rows, int(index))}: {fault}")
         return values.reshape(len(rows), -1)
