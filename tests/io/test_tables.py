@@ -272,3 +272,47 @@ def test_a_first_column_of_wavelengths_is_no_source(header, wavelengths, tmp_pat
 def test_a_source_that_rises_or_falls_steadily_is_kept(basis, tmp_path):
     np.savetxt(tmp_path / "A.csv", basis, delimiter=",")
     np.testing.assert_array_equal(read_matrix(tmp_path / "A.csv", Choices(), []).values, basis)
+
+
+SPECTRA = np.random.default_rng(0).random((60, 12))
+# What stands before the wavelengths in the header, and before each spectrum.
+CORNERS = {
+    "nothing": ("", lambda i: ""),
+    "pandas' index": (",", lambda i: f"{i},"),
+    "uneven times": (",", lambda i: f"{i * i / 7:.3f},"),
+    "a map's x and y": (",,", lambda i: f"{i // 6 - 2.5},{i % 6 * 0.5},"),
+    "names": (",", lambda i: f"leaf {i},"),
+    "titled names": ("sample,", lambda i: f"leaf {i},"),
+    "a measured quantity": ("octane,", lambda i: f"{85 + i * 7 % 5}.5,"),
+}
+
+
+@pytest.mark.parametrize("count", [5, 60], ids=["wide", "tall"])
+@pytest.mark.parametrize(
+    "scale", [400 + 25 * np.arange(12), 1e7 / np.linspace(5e3, 6e3, 12)], ids=len
+)
+@pytest.mark.parametrize("corner", CORNERS)
+def test_spectra_in_rows_lose_their_header_and_no_more(corner, scale, count, tmp_path):
+    top, before = CORNERS[corner]
+    lines = [top + ",".join(map(str, scale))]
+    lines += [before(i) + ",".join(map(str, row)) for i, row in enumerate(SPECTRA[:count])]
+    table, _ = read(tmp_path, "\n".join(lines))
+    np.testing.assert_array_equal(table.values, SPECTRA if count == 60 else SPECTRA[:count].T)
+    library = read_matrix(tmp_path / "table.csv", Choices(channels=12), [])
+    np.testing.assert_array_equal(library.values, SPECTRA[:count].T)
+    np.testing.assert_allclose(library.wavelengths, scale)
+
+
+def test_rows_are_chosen_by_their_names(tmp_path):
+    rows = (f"{name}," + ",".join(map(str, row)) for name, row in zip("abc", SPECTRA, strict=False))
+    text = "\n".join(["," + ",".join(map(str, range(400, 412))), *rows])
+    np.testing.assert_array_equal(
+        read(tmp_path, text, columns=["c", "a"])[0].values.T, SPECTRA[[2, 0]]
+    )
+    library = read_matrix(tmp_path / "table.csv", Choices(columns=["c", "a"]), [])
+    np.testing.assert_array_equal(library.values.T, SPECTRA[[2, 0]])
+
+
+def test_the_real_raman_series_of_labspec(data_dir):
+    path = data_dir / "recordings/horiba_time_series.txt"
+    np.testing.assert_array_equal(read_noting(path)[0], np.loadtxt(path, skiprows=1)[:, 1:])
