@@ -14,7 +14,8 @@ nav:
   - Sparse recovery: sparse.md
   - Curve fitting: least-squares.md
   - Pose graphs: pose-graphs.md
-  - Command line and files: command-line.md
+  - Command line: command-line.md
+  - Files: files.md
   - Training: training.md
   - Priors: priors.md
   - Inside models: models.md

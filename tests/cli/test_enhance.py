@@ -43,6 +43,16 @@ def test_each_file_gets_its_folder_and_its_own_message(torchsep):
     assert torchsep(line).count("skipped") == 2
 
 
+def test_columns_choose_the_microphones_and_a_few_nan_are_filled_in(torchsep):
+    x = in_a_room(1, 1).x.clone()
+    x[0, 9000:9004] = torch.nan
+    soundfile.write("a.wav", torch.cat([torch.nan * x, x]).T, RATE, "FLOAT")
+    torchsep("enhance a.wav --out out", error="too many to fill in")
+    torchsep("enhance a.wav --out out --columns 2")
+    assert (report("out")["channels"], report("out")["filled_in"]) == (1, [[9000, 9004]])
+    assert np.isfinite(soundfile.read("out/source_1.wav")[0]).all()
+
+
 def test_what_is_no_meeting_gets_one_line(torchsep):
     soundfile.write("short.wav", np.ones((100, 2)), RATE)
     np.save("array.npy", np.random.default_rng(0).normal(size=(2, 50)))

@@ -111,7 +111,7 @@ def test_a_pause_in_an_edf_is_reported_and_moves_no_mark_off_its_sample(torchsep
     Path("a.edf").write_bytes(data)
     printed = torchsep("separate a.edf --out out")
     assert "a pause of 30 s at 10 s" in printed
-    assert "Omitted" not in printed
+    assert "Omitted" not in str(report()["notes"])
     for name in ("sources_raw.fif", "sources.edf"):
         marks = mne.io.read_raw(f"out/{name}").annotations
         found = dict(zip(marks.description, marks.onset, strict=True))

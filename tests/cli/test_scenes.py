@@ -100,7 +100,7 @@ def test_a_geotiffs_scales_names_and_control_points_are_used(torchsep):
     gains, points = np.linspace(1, 2, 12) / 1e4, [(0, 0, 5, 9), (0, 9, 6, 9), (7, 0, 5, 8)]
     stored = np.rint((CUBE + 0.2) / gains[:, None, None]).astype("u2")
     place = {"gcps": [GroundControlPoint(*point) for point in points], "crs": "EPSG:4326"}
-    with rasterio.open("a.tif", "w", "GTiff", 10, 8, 12, dtype="u2", **place) as file:
+    with rasterio.open("a.tif", "w", "GTiff", 10, 8, 12, dtype="uint16", **place) as file:
         file.write(stored)
         file.scales, file.offsets, file.descriptions = gains, [-0.2] * 12, list("abcdefghijkl")
     np.savetxt("A.csv", SPECTRA, delimiter=",", header="soil,leaf,water", comments="")
@@ -179,6 +179,28 @@ def test_bands_that_a_library_lacks_are_left_out(torchsep, fault, resampled):
     assert 500 not in report()["wavelengths"]
 
 
+def test_a_spectrum_from_another_range_goes_rather_than_the_bands(torchsep):
+    save_envi("a", CUBE)
+    far = np.where(WAVELENGTHS > 600, 0.5, -1.23e34)
+    save_library(np.c_[far, SPECTRA], spectra_names=["far", *"abc"])
+    assert "left out far" in torchsep("separate a.hdr --mixing A.sli --out out")
+    np.testing.assert_allclose(bands("out/sources.img"), SHARES, atol=1e-4)
+
+
+def test_a_file_for_each_band_with_holes_of_its_own(torchsep):
+    for index, band in enumerate(CUBE[:4].copy()):
+        band[0, index] = -1
+        save_geotiff(f"b{index}.tif", band[None], nodata=-1)
+    with rasterio.open("b3.tif", "r+") as file:
+        file.transform = rasterio.Affine.scale(2)
+    np.save("A.npy", SPECTRA[:4])
+    line = "separate b0.tif b1.tif b2.tif b3.tif --columns b2,b0,2 --mixing A.npy --out out"
+    assert "b3.tif lies elsewhere" in torchsep(line)
+    expected = SHARES.copy()
+    expected[:, 0, :3] = np.nan
+    np.testing.assert_allclose(bands("out/sources.tif"), expected, atol=1e-4)
+
+
 def test_a_small_matrix_with_an_empty_cell_is_refused(torchsep):
     np.save("x.npy", SHARES.reshape(3, -1))
     Path("A.csv").write_text("a,b\n1,0.5\n0.25,\n0.5,1\n")
@@ -197,7 +219,7 @@ def test_the_units_of_a_cube_and_of_its_library_are_applied(torchsep):
 
 def test_gdal_finds_the_coordinate_system_of_an_envi_output(torchsep):
     place = PLACE | {"crs": "EPSG:3035"}
-    with rasterio.open("a.img", "w", "ENVI", 10, 8, 12, dtype="f4", **place) as file:
+    with rasterio.open("a.img", "w", "ENVI", 10, 8, 12, dtype="float32", **place) as file:
         file.write(CUBE)
     np.save("A.npy", SPECTRA)
     torchsep("separate a.img --mixing A.npy --out out")

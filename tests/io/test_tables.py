@@ -316,3 +316,15 @@ def test_rows_are_chosen_by_their_names(tmp_path):
 def test_the_real_raman_series_of_labspec(data_dir):
     path = data_dir / "recordings/horiba_time_series.txt"
     np.testing.assert_array_equal(read_noting(path)[0], np.loadtxt(path, skiprows=1)[:, 1:])
+
+
+def test_the_rows_of_a_wide_table_are_chosen_by_number(tmp_path):
+    np.savetxt(tmp_path / "a.csv", SIGNALS.T, delimiter=",")
+    x = read_noting(tmp_path / "a.csv", columns=["3", "1"])[0]
+    np.testing.assert_array_equal(x, SIGNALS.T[[2, 0]])
+
+
+@pytest.mark.parametrize("day", ["", "2024-01-01 "])
+def test_a_jump_of_written_times_is_reported(day, tmp_path):
+    rows = (f"{day}10:{i // 30 * 5:02}:{i:02},{a},{b}" for i, (a, b, _) in enumerate(SIGNALS[:60]))
+    assert f"a gap, from {day}10:00:29 to {day}10:05:30" in read(tmp_path, "\n".join(rows))[1]

@@ -1,6 +1,7 @@
 """What the readers share: size limits, optional packages, and turning their failures into ours."""
 
 import math
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
@@ -54,8 +55,9 @@ def beside(path: Path, *names: str) -> Path | None:
     for name in names:
         if (exact := path.with_name(name)).is_file():
             return exact
-    found = {other.name.casefold(): other for other in path.parent.iterdir() if other.is_file()}
-    return next((found[name.casefold()] for name in names if name.casefold() in found), None)
+    found = {name.casefold(): path.with_name(name) for name in os.listdir(path.parent)}
+    matches = (found[name.casefold()] for name in names if name.casefold() in found)
+    return next(filter(Path.is_file, matches), None)
 
 
 def start_of(path: Path, count: int = 32) -> bytes:

@@ -76,6 +76,7 @@ class Dataset(NamedTuple):
         left_out: What else the reader passed over, in a few words each.
         along: Where the samples lie.
         rate: Samples per second.
+        grid: Where an image's pixels lie in the world, as numbers to compare with another's.
         layout: How the channels lie in the file, in words, if `axes` does not say.
         origin: Whatever the same format's writers carry over to the output.
     """
@@ -95,6 +96,7 @@ class Dataset(NamedTuple):
     left_out: tuple[str, ...] = ()
     along: Axis | None = None
     rate: float | None = None
+    grid: tuple[float, ...] = ()
     layout: str = ""
     origin: Any = None
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsep.io.common import listed
 from torchsep.io.inputs import Mixtures
 from torchsep.io.matrices import Matrix
+from torchsep.io.outputs import source_names
 
 # Without a unit, wavelengths below this are in micrometres, and others in nanometres.
 _MICROMETRES = 100
@@ -22,6 +23,7 @@ def fitted(
     """Both with the same channels in the same order, and in the same units."""
     matrix = _in_order(matrix, mixtures, path, notes)
     if len(matrix.values) == len(mixtures.channels) and np.isnan(matrix.values).any():
+        matrix = _known_sources(matrix, path, notes)
         rows = _complete_rows(matrix, mixtures, path, notes)
         matrix, mixtures = matrix._replace(values=matrix.values[rows]), mixtures.keeping(rows)
     return matrix, _in_units_of(matrix, mixtures, path, notes)
@@ -112,6 +114,16 @@ def _resampled(matrix: Matrix, mixtures: Mixtures, path: str, notes: list[str]) 
         # A band is unknown if more than a trace of it would come from an unknown neighbour.
         spectra.append(np.where(np.interp(want, have[order], known) > 0.9, values, np.nan))
     return np.stack(spectra, 1)
+
+
+def _known_sources(matrix: Matrix, path: str, notes: list[str]) -> Matrix:
+    """Without the spectra of a library that were measured at other wavelengths."""
+    counts = np.count_nonzero(~np.isnan(matrix.values), 0)
+    if len(matrix.values) < _LEAST_BANDS or (known := 2 * counts >= counts.max()).all():
+        return matrix
+    names = np.array(matrix.sources or source_names(len(known)))
+    notes.append(f"{path}: left out {listed(names[~known].tolist())}, for lack of most bands")
+    return matrix._replace(values=matrix.values[:, known], sources=names[known].tolist())
 
 
 def _complete_rows(matrix: Matrix, mixtures: Mixtures, path: str, notes: list[str]) -> list[int]:

@@ -108,6 +108,10 @@ def read_sound(
     return sound
 
 
+def _stem(path: Path) -> str:
+    return Path(path.name.removesuffix(".gz")).stem
+
+
 def _check_one_kind(paths: list[Path], kinds: list[str]) -> None:
     if len(examples := dict(zip(kinds, paths, strict=True))) > 1:
         found = " and ".join(f"{kind} ({path})" for kind, path in examples.items())
@@ -120,7 +124,7 @@ def _sound(paths: list[Path], choices: Choices, notes: list[str], stack: ExitSta
             raise ValueError(f"--{option.replace('_', '-')} is not for sound, such as {paths[0]}")
     sound = Sound(paths, stack, notes, masked=choices.masked and not choices.factorising)
     count, files = sound.shape[0], ", ".join(map(str, paths))
-    names = [path.stem for path in paths] if len(paths) == count else [""] * count
+    names = [_stem(path) for path in paths] if len(paths) == count else [""] * count
     if choices.columns:
         sound.choose(chosen(files, names, choices.columns, "channel"))
     kept, stored = len(sound.places), [Channel(name) for name in names]
@@ -136,16 +140,18 @@ def _sound(paths: list[Path], choices: Choices, notes: list[str], stack: ExitSta
 def _in_memory(
     paths: list[Path], readers: list[str], choices: Choices, notes: list[str]
 ) -> Mixtures:
-    alone, files = len(paths) == 1, []
+    alone, files = len(paths) == 1, list[_File]()
     choices = choices._replace(alone=alone, channels=choices.channels if alone else None)
     for path, reader in zip(paths, readers, strict=True):
         data = formats.look_into(path, choices, notes)
+        if files and data.grid != files[0].data.grid and data.grid and files[0].data.grid:
+            notes.append(f"{path} lies elsewhere than {paths[0]}, but was taken pixel by pixel")
         data = data.loaded(path) if data.kind == "array" and not choices.columns else data
         files.append(_File(path, reader, data, *axes.channel_axis(path, data, choices)))
     if not choices.columns or any(file.axis is not None for file in files):
         return _joined(paths, [_of_file(file, choices, notes) for file in files])
     # Each file is one channel, so these are what --columns chooses among.
-    stems = [path.stem for path in paths]
+    stems = [_stem(path) for path in paths]
     places = chosen("the input", stems, choices.columns, "channel")
     parts = [_of_file(files[i], choices._replace(columns=None), notes) for i in places]
     notes.extend(f"left out {p} by --columns" for i, p in enumerate(paths) if i not in places)
@@ -159,7 +165,7 @@ def _of_file(file: _File, choices: Choices, notes: list[str]) -> Mixtures:
     own = axis is None or data.axes[axis] in ("C" if "C" in data.axes else "SZI")
     stored = list(data.channels) if own and len(data.channels) == count else [Channel()] * count
     if count == 1 and not (stored[0].name and axis is not None):
-        stored = [stored[0]._replace(name=path.stem)]
+        stored = [stored[0]._replace(name=_stem(path))]
     stored = [
         c._replace(title=c.title or c.name or f"channel {i + 1}") for i, c in enumerate(stored)
     ]

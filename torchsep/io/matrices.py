@@ -76,7 +76,9 @@ def _from_table(path: Path, choices: Choices, notes: list[str], sources: int | N
         notes += said
         return _of_chosen(path, whole, choices)
     part = _as_laid_out(path, choices, notes, sources)[0]
-    return part._replace(wavelengths=whole.wavelengths * (len(whole.values) == len(part.values)))
+    if any(np.array_equal(source, whole.wavelengths) for source in part.values.T):
+        return part  # what looked like wavelengths is a source
+    return part._replace(wavelengths=whole.wavelengths)
 
 
 def _as_laid_out(

@@ -24,7 +24,7 @@ from torchsep.io.inputs import Mixtures, read_mixtures
 from torchsep.io.shipped import load_named, pretrained
 from torchsep.signals import spectra
 from torchsep.signals.choosing import FOR_ROOMS, Plan, Request
-from torchsep.signals.preparing import may_be_mended
+from torchsep.signals.preparing import are_channels, may_be_mended
 from torchsep.signals.recording import Recording
 from torchsep.signals.recording_gaps import Gaps, find_gaps
 from torchsep.signals.separation import estimated
@@ -60,7 +60,7 @@ def separate_files(options: Namespace, class_name: str | None) -> list[str]:
             raise ValueError("archetypes are for non-negative spectra, not for sound")
         request = _request(options, mixtures, matrix, solver, device)
         if isinstance(mixtures.x, Sound):
-            mixtures.x.masked = may_be_mended(request) and request.transform != "gradient"
+            mixtures.x.masked = are_channels(mixtures.x.shape, request) and may_be_mended(request)
         with progress.waiting("estimating the mixture"):
             recording = gaps.recording(device) if gaps else Recording(mixtures.x, device)
             separation = estimated(recording, request)

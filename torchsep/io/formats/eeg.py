@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -28,6 +27,7 @@ _SYSTEM_NAME = re.compile(
     r"interpolated|cq|impedance)(?![a-z])",
     re.IGNORECASE,
 )
+_FAR_SLOWER = 6
 # The annotations by which the formats mark a pause; the number is GDF's.
 _GAP = re.compile(r"boundary|BAD_ACQ_SKIP|^New Segment|^32766$")
 
@@ -174,11 +174,10 @@ def _channels(recording: Any, rates: list[float] | None) -> tuple[Channel, ...]:
     if rates is None:
         return tuple(channels)
 
-    # The rate at which most samples were taken is that of the mixtures.
-    samples = Counter[float]()
-    for channel, rate in zip(channels, rates, strict=True):
-        samples[rate] += 0 if channel.bad or channel.suspect else round(1000 * rate)
-    main = max(samples, key=samples.__getitem__)
+    # The mixtures have the rate of most channels, not counting the far slower ones.
+    usable = [rate for c, rate in zip(channels, rates, strict=True) if not (c.bad or c.suspect)]
+    fast = [rate for rate in usable if _FAR_SLOWER * rate > max(usable)]
+    main = max(fast, key=lambda rate: (fast.count(rate), rate), default=0)
     return tuple(
         channel._replace(
             rate=0 if np.isclose(rate, info["sfreq"]) else rate,

@@ -44,20 +44,21 @@ def read(path: Path, choices: Choices, notes: list[str]) -> Dataset:
             raise ValueError(f"its interleave is {order!r}, and its size {shape}")
         library = "spectral library" in header.get("file type", "").lower()
         count = layout.ncols if library else layout.nbands
+    packed = header.get("file compression", "0") == "1"
+    if library or packed:
+        check_size(path, shape)
+    size = layout.offset + math.prod(shape) * np.dtype(layout.dtype).itemsize
+    file = _data_file(path, size, notes) if given else path
+    if not packed:
+        check_whole(file, size)
+        if (spare := file.stat().st_size - size) >= size // count:
+            notes.append(f"{file} has {spare:,} bytes more than its header declares")
+    with reading(path, "an ENVI image"):
         mark = float(_items(header, "data ignore value", "nan")[0])
         channels = _bands(header, count)
         gain, offset, applied = _units(header, count)
     notes.extend(f"{path}: its header has no {key}; took {header[key]}" for key in sorted(assumed))
     notes.extend(f"{path}: {each}" for each in applied)
-    if library:
-        check_size(path, shape[1:])
-    size = layout.offset + math.prod(shape) * np.dtype(layout.dtype).itemsize
-    file = _data_file(path, size, notes) if given else path
-    packed = header.get("file compression", "0") == "1"
-    if not packed:
-        check_whole(file, size)
-        if (spare := file.stat().st_size - size) >= size // count:
-            notes.append(f"{file} has {spare:,} bytes more than its header declares")
 
     @reading(path, "an ENVI image")
     def load(index: tuple[Any, ...]) -> np.ndarray:

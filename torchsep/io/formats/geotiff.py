@@ -88,6 +88,7 @@ def read(path: Path, notes: list[str]) -> Dataset:
         offset=offset.reshape(-1, *[1] * (2 - flat)),
         deep=dtype.itemsize > 1,
         left_out=(f"band {alpha} as alpha",) * bool(alpha),
+        grid=tuple(np.round(ground.place["transform"] or (), 6)),
         origin=ground,
     )
 

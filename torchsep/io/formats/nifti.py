@@ -45,6 +45,7 @@ def read(path: Path, choices: Choices, notes: list[str]) -> Dataset:
         "XYZ"[: len(shape)] + UNKNOWN * (len(further) - 1) + "C" * bool(further),
         gain=float(proxy.slope) if scaled else 1.0,
         offset=float(proxy.inter),
+        grid=tuple(image.affine.round(2).ravel()),
         origin=Volume(image, suffix),
     )
 

@@ -1,10 +1,11 @@
 """A table of signals: which way they run, and which of them are no signals at all."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from torchsep.io.common import Choices, chosen
+from torchsep.io.common import MOST_CHANNELS, Choices, chosen
 from torchsep.io.dataset import Axis, Channel, Dataset
 from torchsep.io.tables import columns
 from torchsep.io.tables.reading import NoSuchColumnError, Table, read_table
@@ -31,6 +32,8 @@ def read(path: Path, choices: Choices, notes: list[str]) -> Dataset:
     along = Axis(names[axes[0]] or "time", values[axes[0]]) if axes else None
     if table.labels and not (axes and kinds[axes[0]] == columns.AXES[0]):
         along = Axis(table.labels_name or "time", table.labels)
+        if (seconds := columns.as_seconds(table.labels)) is not None:
+            notes.extend(f"{path}: its clock {gap}" for gap in columns.gaps(seconds, table.labels))
     wavelengths = columns.as_numbers([names[index] for index in kept]) or [0.0] * len(kept)
     channels = tuple(
         Channel(names[i], wavelength=w, suspect=f"as {kinds[i]}" * bool(kinds[i]), title=titles[i])
@@ -49,14 +52,27 @@ def read(path: Path, choices: Choices, notes: list[str]) -> Dataset:
 
 
 def _read(path: Path, choices: Choices, notes: list[str]) -> tuple[Table, list[int]]:
-    """The table, and the rows that `--columns` names, if it names no columns."""
+    """The table, and the rows that `--columns` chooses, if those are the channels."""
+    wanted, everything = choices.columns or (), choices._replace(columns=None)
     try:
         table = read_table(path, choices, said := list[str]())
     except NoSuchColumnError:
-        table = read_table(path, choices._replace(columns=None), notes)
-        if not set(choices.columns or ()) <= set(table.labels):
+        table = read_table(path, everything, notes)
+        if not set(wanted) <= set(table.labels):
             raise
-        return table, chosen(path, table.labels, choices.columns or (), "row")
+        return table, chosen(path, table.labels, wanted, "row")
+    height = len(table.values)
+    numbered = wanted and all(
+        w.isdecimal() and int(w) <= height and w not in table.names for w in wanted
+    )
+    if numbered and height <= MOST_CHANNELS:
+        with suppress(ValueError):  # a fault may lie in a column that is not wanted
+            whole = read_table(path, everything, of_whole := list[str]())
+            wide = whole.values.shape[1] > 4 * height and not columns.bands_among(whole.names)
+            plain = wide or choices.channel_axis is not None
+            if plain and _runs_in_rows(whole, everything._replace(channels=None)):
+                notes += of_whole
+                return whole, [int(number) - 1 for number in wanted]
     notes += said
     return table, []
 
@@ -89,7 +105,8 @@ def _turned(table: Table, choices: Choices, rows: list[int]) -> Table:
     labels = [table.labels[row] if table.labels else "" for row in rows]
     titles = [f"row {table.row_numbers[row]}" for row in rows]
     left_out = table.left_out_beside_labels()
-    left_out += [f"{t} as an index" for i, t in enumerate(table.titles) if i not in set(kept)]
+    others = sorted(set(range(len(table.titles))) - set(kept))
+    left_out += [f"{table.titles[index]} as an index" for index in others]
     indexes = [columns.is_axis_name(label) for label in labels]
     if header := columns.as_numbers(names):  # it is their axis, as a first row would be
         values, names = np.r_[[header], values], []

@@ -13,7 +13,7 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from torchsep.io.common import Choices, beside, check_size, check_whole, reading, start_of
+from torchsep.io.common import Choices, check_size, check_whole, reading, start_of
 from torchsep.io.dataset import UNKNOWN, Dataset, Unread
 from torchsep.io.formats import geotiff, pictures, tiff_metadata
 
@@ -48,8 +48,10 @@ def read(path: Path, choices: Choices, notes: list[str]) -> Dataset:
         start = series[0].dataoffset
         check_whole(path, max([start + series[0].nbytes if start else 0, *ends]))
         stack = file.is_ome or file.is_lsm or file.is_imagej
-        sidecars = [path.stem + end for end in (".tfw", ".tifw", ".wld")] + [f"{path.name}.aux.xml"]
-        placed = any(code in page.tags for code in _GEO_TAGS) or beside(path, *sidecars)
+        sidecars = [path.stem + end for end in (".tfw", ".TFW", ".wld")] + [f"{path.name}.aux.xml"]
+        placed = any(code in page.tags for code in _GEO_TAGS) or any(
+            path.with_name(name).is_file() for name in sidecars
+        )
         alone = len(series) == 1 and series[0].size == page.size
     if placed and alone and not stack and page.photometric != PHOTOMETRIC.PALETTE:
         return geotiff.read(path, notes)

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Sequence
+from datetime import datetime
 
 import numpy as np
 
 from torchsep.io.tables import numbers
-from torchsep.io.tables.layout import INDEX_NAME, is_scale
+from torchsep.io.tables.layout import INDEX_NAME, MANY_BANDS, is_scale
 from torchsep.io.tables.reading import Table
 
 # What a column may be that says where the samples lie, the most telling first.
@@ -17,6 +18,7 @@ _SPECTRAL_NAME = re.compile(
     r"k?hz|freq\w*|ppm|channels?|ch|mic|microphone|sensor)\W*(?:[(\[/_ ].*)?",
     re.IGNORECASE,
 )
+_UNIT = re.compile(r"^'|\s*(?:nm|[uµμ]m|cm-1)$")
 # Over this many samples, no mixture of signals rises without ever falling.
 _STEADY_ROWS = 32
 _STRETCHES = 16
@@ -38,7 +40,7 @@ def bands_among(names: Sequence[str]) -> list[int]:
     wavelengths = np.array(as_numbers([names[band] for band in bands]))
     if len(bands) < max(3, 0.6 * len(names)) or not is_scale(wavelengths):
         return []
-    return [] if wavelengths[0] == 1 and (np.diff(wavelengths) == 1).all() else bands
+    return [] if wavelengths[0] in (0, 1) and (np.diff(wavelengths) == 1).all() else bands
 
 
 def classify(table: Table) -> list[str]:
@@ -52,7 +54,7 @@ def classify(table: Table) -> list[str]:
         at_edge = leading or index == count - 1
         if index < table.axes:
             kinds.append(AXES[0])
-        elif bands:
+        elif len(bands) >= MANY_BANDS:
             along = _is_axis(column, table.indexes[index], leading=True)
             kinds.append("" if index in bands else AXES[0] if along else BESIDE)
         elif not len(column):
@@ -126,13 +128,24 @@ def is_axis_of_matrix(values: np.ndarray, names: Sequence[str], indexes: bool) -
 
 
 def as_numbers(names: Sequence[str]) -> tuple[float, ...]:
-    """The names as positive numbers, such as wavelengths, if all are; otherwise nothing."""
-    found = [numbers.parse(re.sub(r"^'|\s*(?:nm|[uµμ]m)$", "", name), ".") for name in names]
-    return tuple(value for value in found if value and value > 0) * all(found)
+    """The names as numbers, such as wavelengths, if all are; otherwise nothing."""
+    bare = [_UNIT.sub("", name) for name in names]
+    found = [numbers.parse(name, "," if "," in name else ".") for name in bare]
+    return tuple(value for value in found if value is not None) * (None not in found)
 
 
-def gaps(axis: np.ndarray) -> list[str]:
-    """Where an otherwise even axis jumps ahead, in words."""
+def as_seconds(labels: Sequence[str]) -> np.ndarray | None:
+    """From the first one, if they are dates or times of day as ISO 8601 writes them."""
+    day = "2000-01-01T" * bool(labels and re.match(r"\d\d:\d\d", labels[0]))
+    try:
+        times = [datetime.fromisoformat(day + label) for label in labels]
+        return np.array([(time - times[0]).total_seconds() for time in times])
+    except (ValueError, TypeError):
+        return None
+
+
+def gaps(axis: np.ndarray, labels: Sequence[str] = ()) -> list[str]:
+    """Where an otherwise even axis jumps ahead, in words; by its `labels`, if it has any."""
     steps = np.diff(axis)
     if len(steps) < 8 or not (usual := np.median(steps)):
         return []
@@ -142,7 +155,8 @@ def gaps(axis: np.ndarray) -> list[str]:
     if not len(jumps):
         return []
     more = f", and {len(jumps) - 1} more" * (len(jumps) > 1)
-    return [f"has a gap, from {axis[jumps[0]]:.15g} to {axis[jumps[0] + 1]:.15g}{more}"]
+    ends = [labels[at] if labels else f"{axis[at]:.15g}" for at in (jumps[0], jumps[0] + 1)]
+    return [f"has a gap, from {ends[0]} to {ends[1]}{more}"]
 
 
 def _is_steady(column: np.ndarray, share: float = 1.0) -> bool:

@@ -20,6 +20,11 @@ _NOT_A_COMMENT = re.compile(r"#N/[AV]|#[A-Z0-9/]+[!?]|#\d+")
 # A table of more rows than this holds signals, and no small matrix.
 _MANY_ROWS = 32
 _COMPARED_ROWS = 20
+# So many numbers do not rise in a row by chance.
+MANY_BANDS = 8
+_CORNER = re.compile(
+    r"|(?:sample|name|id|class|label|spectr|material|wave|nm)[^\d]*", re.IGNORECASE
+)
 
 
 class Layout(NamedTuple):
@@ -149,50 +154,44 @@ def _as_scale(
 
     `settled` says that it takes more than its values to show that.
     """
-
-    def parsed(row: list[str], columns: list[int]) -> np.ndarray:
-        texts = [cell_at(row, column) for column in columns]
-        decimal = numbers.proven_decimal(texts) or ("," if "," in "".join(texts) else ".")
-        return np.array([numbers.parse(text, decimal) for text in texts], float)
-
-    # Without a delimiter before it, the empty corner leaves the header short.
+    # Without a delimiter before it, an empty corner leaves the header short.
     short = width - len(cells) if numbers.is_number(cells[0]) else 0
     cells = [""] * short + cells if 0 < short <= 2 else cells
     bands = [column for column in numeric if numbers.is_number(cell_at(cells, column))]
     if len(cells) != width or len(bands) < max(3, 0.6 * len(numeric)) or not below:
         return None
-    scale, spectra = parsed(cells, bands), np.array([parsed(row, bands) for row in below])
-    if not is_scale(scale) or _counts([cells[band] for band in bands]):
+    if bands[-1] - bands[0] >= len(bands) or _counts([cells[band] for band in bands]):
         return None
-    if bands != list(range(bands[0], bands[-1] + 1)):
+    scale, spectra = _parsed(cells, bands), np.array([_parsed(row, bands) for row in below])
+    if not is_scale(scale):
         return None
 
-    steps, unlike = np.diff(scale), np.mean([is_scale(row) for row in spectra]) < 0.5
-    apart = abs(scale).min() > 10 * np.nan_to_num(abs(spectra)).max() and scale.min() >= 100
+    steps, many = np.diff(scale), len(bands) >= MANY_BANDS
     even = np.mean(abs(steps / np.median(steps) - 1) < 0.3) > 0.8
-    exact = np.allclose(steps, steps[0], rtol=1e-3) and not np.allclose(
-        np.diff(spectra[0]), spectra[0, 1] - spectra[0, 0], rtol=1e-3
-    )
-    cornered = [cell_at(cells, column) for column in range(width) if column not in bands]
-    # A row of data would have a number there; and a label, where the others have one.
-    headed = len(bands) < len(numeric) or (bool(cornered) and not any(cornered))
-    if headed and (unlike or apart or exact or len(bands) >= 8):
-        return (
-            cells
-            if len(bands) >= 8 or (scale.min() > 0 and (even or apart or scale.min() >= 100))
-            else None
-        )
-    evident = (
-        apart or (len(bands) >= 8 and ((even and unlike) or exact)) or (len(bands) >= 16 and unlike)
-    )
-    evident |= bool(
-        unlike
-        and scale.min() >= 100
-        and len(bands) >= 5
-        and (scale % 1 == 0).all()
-        and (spectra % 1).any()
-    )
-    return cells if evident and scale[0] != 0 and not settled else None
+    unlike = np.mean([is_scale(row) for row in spectra]) < 0.5
+    unlike |= _is_exactly_even(scale) and not _is_exactly_even(spectra[0])
+    nanometres = scale.min() >= 100
+    # Missing cells and the marks for them are no measure.
+    far_above = nanometres and scale.min() > 10 * abs(spectra[abs(spectra) < 1e30]).max(initial=0)
+    # A row of data would have a number in every numeric column, and a label in the others.
+    others = [cells[column] for column in range(width) if column not in bands]
+    if len(bands) < len(numeric) or (others and all(map(_CORNER.fullmatch, others))):
+        found = many or far_above or (unlike and scale.min() > 0 and (even or nanometres))
+    else:
+        rounded = nanometres and len(bands) > 4 and not (scale % 1).any() and (spectra % 1).any()
+        telling = rounded or (many and even) or len(bands) >= 2 * MANY_BANDS
+        found = (far_above or (unlike and telling)) and scale[0] != 0 and not settled
+    return cells if found else None
+
+
+def _parsed(row: list[str], columns: list[int]) -> np.ndarray:
+    cells = [cell_at(row, column) for column in columns]
+    decimal = numbers.proven_decimal(cells) or ("," if "," in "".join(cells) else ".")
+    return np.array([numbers.parse(cell, decimal) for cell in cells], float)
+
+
+def _is_exactly_even(values: np.ndarray) -> bool:
+    return np.allclose(np.diff(values), values[1] - values[0], rtol=1e-3, atol=0)
 
 
 def _counts(cells: list[str]) -> bool:
