@@ -239,6 +239,21 @@ def test_wavelengths_label_the_mixing_matrix_which_reads_back(torchsep, names):
     np.testing.assert_allclose(bands("out/sources.img"), SHARES, atol=1e-5)
 
 
+def test_spectra_in_rows_are_unmixed_by_their_wavelengths(torchsep):
+    header = "," + ",".join(map(str, WAVELENGTHS))
+    rows = np.c_[np.arange(10), CUBE[:, 0].T]
+    np.savetxt("a.csv", rows, delimiter=",", header=header, comments="")
+    finer = np.arange(375, 705, 5)
+    library = np.c_[finer, np.transpose([np.interp(finer, WAVELENGTHS, s) for s in SPECTRA.T])]
+    np.savetxt("A.csv", library, delimiter=",")
+    for matrix, folder in (("A.csv", "first"), ("first/mixing.csv", "out")):
+        torchsep(f"separate a.csv --mixing {matrix} --out {folder}")
+        shares = np.loadtxt(f"{folder}/sources.csv", delimiter=",", skiprows=1)
+        np.testing.assert_allclose(shares.T, SHARES[:, 0], atol=1e-9)
+        table = np.loadtxt(f"{folder}/mixing.csv", delimiter=",", skiprows=1)
+        np.testing.assert_allclose(table, np.c_[WAVELENGTHS, SPECTRA])
+
+
 @pytest.mark.parametrize(
     "form", ["no byte order", "cp1252", "upper case", "suffix", "twin", "gzip", "link", "annex"]
 )

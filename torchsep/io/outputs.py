@@ -17,6 +17,7 @@ from torchsep.io.dataset import Dataset
 from torchsep.io.formats import arrays
 from torchsep.io.formats import sound as audio
 from torchsep.io.inputs import Mixtures
+from torchsep.io.tables.columns import as_numbers, bands_among
 from torchsep.io.tables.writing import write_table
 
 # A recording of more values than this is not written as text too.
@@ -156,7 +157,9 @@ def write_mixing(folder: Folder, mixing: Tensor, mixtures: Mixtures) -> None:
         return
     names, wavelengths = mixtures.names, np.array(mixtures.wavelengths)
     corner = ["channel"] if names else ["wavelength"] * bool(len(wavelengths))
-    labels = wavelengths if len(wavelengths) and all(map(_NUMBERED.fullmatch, names)) else names
+    said_already = bands_among(names) and list(as_numbers(names)) == mixtures.wavelengths
+    numbered = said_already or all(map(_NUMBERED.fullmatch, names))
+    labels = wavelengths if len(wavelengths) and numbered else names
     write_table(folder.file("mixing.csv"), values, corner + source_names(values.shape[1]), labels)
 
 

@@ -156,7 +156,7 @@ def _marks(path: Path) -> bytes:
     with path.open("rb") as file:
         if file.read(12)[::8] != b"RW":  # of RIFF or RF64, and of WAVE
             return found
-        while len(head := file.read(8)) == 8:
+        while len(head := file.read(8)) == 8 and head[:3].isalnum():
             name, size = struct.unpack("<4sI", head)
             if name not in (b"bext", b"cue ", b"LIST") or size > _LARGEST_MARK:
                 file.seek(size + size % 2, 1)

@@ -97,13 +97,16 @@ def _image(path: Path, file: tifffile.TiffFile, notes: list[str]) -> Dataset | N
         kind = PHOTOMETRIC.RGB  # as it was decoded
     elif kind == PHOTOMETRIC.PALETTE and (flavour or page.colormap is None):
         kind = PHOTOMETRIC.MINISBLACK  # such a palette only colours the display of measured values
+    elif kind == PHOTOMETRIC.RGB and "S" not in axes:
+        kind = PHOTOMETRIC.MINISBLACK  # LSM calls its channels so
     elif kind in pictures.CONVERTED and first.dtype.itemsize == 1 and math.prod(shape) == page.size:
         return None
     elif kind not in list(PHOTOMETRIC)[:4]:
         notes.append(f"{path}: its {getattr(kind, 'name', kind)} samples were taken as they are")
     tags = {"photometric": kind, "planarconfig": page.planarconfig}
 
-    if kind == PHOTOMETRIC.MINISBLACK and not any(page.extrasamples):
+    extra = page.extrasamples * ("S" in axes)
+    if kind == PHOTOMETRIC.MINISBLACK and not any(extra):
         image, axes, colours = _measured(path, shape, axes, first.dtype, len(page.shape))
     else:
         check_size(path, shape)
@@ -117,7 +120,7 @@ def _image(path: Path, file: tifffile.TiffFile, notes: list[str]) -> Dataset | N
             np.moveaxis(pixels, axes.index("S"), -3) if "S" in axes else pixels[..., None, :, :]
         )
         axes = axes.replace("S", "")[:-2] + "SYX"
-        image, colours = _coloured(path, pixels, axes, tags, page.extrasamples, notes)
+        image, colours = _coloured(path, pixels, axes, tags, extra, notes)
 
     described = [a for a in ("C", "Z", "I") if a in image.axes][:1]
     count = image.values.shape[image.axes.index(described[0])] if described else 0
