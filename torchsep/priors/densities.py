@@ -124,15 +124,9 @@ class Given(Density):
     def scores(self, u: Tensor, form: Any) -> Scores:
         if len(parts := self._parts(u)) == 3:
             return Scores(*parts)
-        # Each sample has a cost of its own, so one tangent of ones gives all their derivatives.
-        ones = torch.ones_like(u)
-
-        def slope(u: Tensor) -> Tensor:
-            return torch.func.jvp(lambda u: self._parts(u)[0], (u,), (ones,))[1]
-
+        slope = _pointwise_derivative(lambda u: self._parts(u)[0])
         with torch.enable_grad():  # without it, torch has no second derivative of some layers
-            first, second, *_ = torch.func.jvp(slope, (u,), (ones,))
-        return Scores(parts[0], first, second)
+            return Scores(parts[0], slope(u), _pointwise_derivative(slope)(u))
 
     def cost(self, u: Tensor, form: Any) -> Tensor:
         return self._parts(u)[0]
@@ -293,3 +287,13 @@ def _modulus(shifted: Tensor, form: _Peaks) -> Tensor:
     return torch.addcmul(
         shifted.detach(), form.smoothing.detach(), shifted.detach().log(), value=-1
     )
+
+
+def _pointwise_derivative(h: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Each sample has a cost of its own, so one pass gives all their derivatives.
+
+    `torch.compile` cannot nest the forward direction, and `torch.export` not the backward one.
+    """
+    if torch.compiler.is_dynamo_compiling():
+        return torch.func.grad(lambda u: h(u).sum())
+    return lambda u: torch.func.jvp(h, (u,), (torch.ones_like(u),))[1]
