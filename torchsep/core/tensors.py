@@ -1,5 +1,6 @@
 """The rule that gives a call its dtype and device."""
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -9,6 +10,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 TensorLike = Tensor | ArrayLike
+
+_MOST_COLOURS = 4
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -80,3 +83,8 @@ def real_dtype(tensor: Tensor) -> torch.dtype:
 def epsilon(tensor: Tensor) -> float:
     """The spacing of the tensor's numbers at 1."""
     return torch.finfo(tensor.dtype).eps
+
+
+def has_colours_last(shape: Sequence[int]) -> bool:
+    """Whether one image's shape looks like `(height, width, colours)`."""
+    return len(shape) == 3 and shape[2] <= _MOST_COLOURS < shape[0]

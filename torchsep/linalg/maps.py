@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsep.core import safe
 from torchsep.core.batch import take
+from torchsep.core.devices import may_have_gradient
 from torchsep.core.tensors import real_dtype
 
 Derived = TypeVar("Derived")
@@ -32,10 +33,14 @@ class LinearMap:
             where there is a quicker way than conjugate gradients.
         select: Gives the map of some of the items, if each has its own.
         unitary: The adjoint is the inverse.
+        support: Booleans `(1 or batch, columns)`, if the other sources are known to be zero.
     """
 
     closed_form: Callable[[Tensor, Tensor], Tensor] | None = None
     unitary = False
+    support: Tensor | None = None
+    # Of a `weighted` map: the items whose weights are all 1, and the closed form that they keep.
+    unweighted: tuple[Tensor, Callable[[Tensor, Tensor], Tensor]] | None = None
     _select: "Callable[[Tensor | slice], LinearMap] | None" = None
 
     def __init__(
@@ -50,11 +55,13 @@ class LinearMap:
         closed_form: Callable[[Tensor, Tensor], Tensor] | None = None,
         select: "Callable[[Tensor | slice], LinearMap] | None" = None,
         unitary: bool = False,
+        support: Tensor | None = None,
     ) -> None:
         self._forward, self._adjoint, self._column_norms = forward, adjoint, column_norms
         self._norm_bound = norm_bound
         self.rows, self.columns, self.like = rows, like.shape[-1], like
         self.closed_form, self._select, self.unitary = closed_form, select, unitary
+        self.support = support
 
     def take_items(self, index: Tensor | slice) -> "LinearMap":
         """The map of the items at `index`."""
@@ -139,6 +146,21 @@ def composed(outer: LinearMap, inner: LinearMap) -> LinearMap:
         select=lambda index: composed(outer.take_items(index), inner.take_items(index)),
         unitary=outer.unitary and inner.unitary,
     )
+
+
+def weighted(A: LinearMap, weight: Tensor) -> LinearMap:
+    """`A` with each row multiplied by its real `weight (1 or batch, rows)`."""
+    result = LinearMap(
+        lambda sources: weight * A.apply(sources),
+        lambda data: A.adjoint(weight * data),
+        A.rows,
+        A.like,
+        select=lambda index: weighted(A.take_items(index), take(weight, index)),
+        support=A.support,
+    )
+    if A.closed_form is not None and not may_have_gradient(weight):
+        result.unweighted = (weight == 1).all(1, keepdim=True), A.closed_form
+    return result
 
 
 def probe(like: Tensor, seed: int = 1) -> Tensor:

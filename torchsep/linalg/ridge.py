@@ -54,7 +54,12 @@ def ridge_solution(
         return (A.adjoint(A.apply(sources)) + ridge * sources) / gain
 
     target = A.adjoint(data) / gain
-    return conjugate_gradient(product, target, steps, stop_early=stop_early, along=guess)
+    sources = conjugate_gradient(product, target, steps, stop_early=stop_early, along=guess)
+    if A.unweighted is None:
+        return sources
+    # So an item's answer does not depend on whether others in its batch have weights.
+    plain, closed_form = A.unweighted
+    return torch.where(plain, closed_form(data, ridge), sources)
 
 
 def exact_ridge_solution(A: LinearMap, data: Tensor, ridge: Tensor) -> Tensor:

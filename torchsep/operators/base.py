@@ -25,6 +25,7 @@ class Bound(NamedTuple):
     batch_shape: tuple[int, ...]
     source_shape: tuple[int, ...]
     precision: torch.dtype
+    data_shape: tuple[int, ...]
 
     def batch(self, name: str, failed: Tensor | None = None) -> Batch:
         """For `Solver._solve_batch`; errors call the data `name`."""
@@ -123,7 +124,9 @@ class Operator(nn.Module):
         )
         if checked:
             check_adjoint(flat)
-        return Bound(flat, x.reshape(-1, flat.rows), batch_shape, source_shape, precision)
+        return Bound(
+            flat, x.reshape(-1, flat.rows), batch_shape, source_shape, precision, data_shape
+        )
 
     def _image_of_zero(self, x: Tensor) -> Tensor:
         """Complex data may have real sources or complex ones, and `forward` may take only one."""

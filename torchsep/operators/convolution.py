@@ -65,7 +65,9 @@ class Convolution(Operator):
             filters.squared_norm,
         )
         x = x.to(filters.dtype).reshape(-1, flat.rows)
-        return Bound(flat, x, filters.batch_shape, filters.source_shape, precision)
+        return Bound(
+            flat, x, filters.batch_shape, filters.source_shape, precision, filters.data_shape
+        )
 
 
 def fast_length(least: int) -> int:

@@ -21,6 +21,9 @@ class Fourier(ShapedOperator):
         real: The images are real. Each sample then tells its mirror image too.
         sensitivities: The coils' maps `(coils, height, width)`, which multiply the image first. The
             data then have shape `(..., coils, height, width)`, and there is no closed form.
+            Pixels that no coil sees are zero in `PlugAndPlay`'s answer.
+        sum_sets: The maps are `(sets, coils, height, width)`, and there is an image for each set,
+            `(..., sets, height, width)`. What the coils see of them is summed.
         centred: The origin is in the middle of the mask, the data and the image, as `fftshift` puts
             it. Otherwise it is in the first entry.
     """
@@ -34,16 +37,23 @@ class Fourier(ShapedOperator):
         *,
         real: bool = False,
         sensitivities: TensorLike | None = None,
+        sum_sets: bool = False,
         centred: bool = False,
     ) -> None:
         super().__init__(as_tensor("mask", mask).shape if shape is None else shape)
         self.real, self.centred = checks.flag("real", real), checks.flag("centred", centred)
-        self._keep("mask", mask, self.shape)
+        self.sum_sets, size = checks.flag("sum_sets", sum_sets), self.shape[-2:]
+        if sum_sets:
+            sizes = () if sensitivities is None else as_tensor("sensitivities", sensitivities).shape
+            if len(sizes) < 4:
+                raise ValueError("sum_sets needs sensitivities (sets, coils, height, width)")
+            self.shape = self.shape if len(self.shape) > 2 else (sizes[-4], *size)
+        channels = self.shape[:-2]
+        self._keep("mask", mask, (*channels[:-1], 1, *size) if sum_sets else self.shape)
         if sensitivities is not None:
-            channels, size = self.shape[:-2], self.shape[-2:]
             held = self._keep("sensitivities", sensitivities, (*channels, None, *size))
             checks.dimensions("sensitivities", held, "coils", "height", "width")
-            self.data_shape = (*channels, held.shape[-3], *size)
+            self.data_shape = (*channels[: len(channels) - sum_sets], held.shape[-3], *size)
 
     def _dtypes(self, given: torch.dtype) -> tuple[torch.dtype, torch.dtype]:
         complex_ = torch.promote_types(given, torch.complex64)
@@ -63,11 +73,19 @@ class Fourier(ShapedOperator):
             return s.real if self.real else s
 
         if len(tensors) == 2:
-            mask, coils = mask.unsqueeze(-3), tensors[1]
-            return Maps(
-                lambda s: mask * spectrum(coils * s.unsqueeze(-3)),
-                lambda x: kept((coils.conj() * image(mask.conj() * x)).sum(-3)),
-            )
+            mask, coils = mask if self.sum_sets else mask.unsqueeze(-3), tensors[1]
+
+            def received(s: Tensor) -> Tensor:
+                seen = coils * s.unsqueeze(-3)
+                return mask * spectrum(seen.sum(-4) if self.sum_sets else seen)
+
+            def combined(x: Tensor) -> Tensor:
+                seen = image(mask.conj() * x)
+                return kept(
+                    (coils.conj() * (seen.unsqueeze(-4) if self.sum_sets else seen)).sum(-3)
+                )
+
+            return Maps(received, combined, support=(coils != 0).any(-3))
         power = safe.squared(mask).expand(*mask.shape[:-2], *self.shape[-2:])
         if self.real:
             shifts = [1 - size % 2 * self.centred for size in self.shape[-2:]]

@@ -55,7 +55,9 @@ def bind(A: TensorLike | Operator, x: TensorLike, checked: bool, name: str = "x"
     if matrix.is_complex():
         x = x.to(matrix.dtype)
     flat = x.expand(*shape, rows).reshape(-1, rows)
-    return Bound(Dense(flatten_batch(matrix, shape, 2)), flat, tuple(shape), (columns,), precision)
+    return Bound(
+        Dense(flatten_batch(matrix, shape, 2)), flat, tuple(shape), (columns,), precision, (rows,)
+    )
 
 
 class MatrixOperator(Operator):

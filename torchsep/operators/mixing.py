@@ -36,4 +36,6 @@ class Mixing(Operator):
         batch, shape = tuple(x.shape[:split]), (matrix.shape[-1], *x.shape[split + 1 :])
         like = x.new_zeros(1, 1).expand(1, math.prod(shape))
         flat = Positionwise(flatten_batch(matrix, batch, 2), like)
-        return Bound(flat, x.reshape(-1, flat.rows), batch, shape, precision)
+        return Bound(
+            flat, x.reshape(-1, flat.rows), batch, shape, precision, tuple(x.shape[split:])
+        )

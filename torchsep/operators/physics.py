@@ -48,7 +48,7 @@ class Physics(Operator):
             flat = _of_items(flat, torch.arange(len(x), device=x.device), len(x))
         if checked:
             check_adjoint(flat)
-        return Bound(flat, x.flatten(1), (len(x),), source_shape, precision)
+        return Bound(flat, x.flatten(1), (len(x),), source_shape, precision, tuple(x.shape[1:]))
 
     def _takes_one_item(self, x: Tensor) -> bool:
         try:

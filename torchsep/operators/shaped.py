@@ -20,11 +20,13 @@ class Maps(NamedTuple):
 
     Attributes:
         closed_form: Gives `A^H inv(A A^H + ridge I) x` from `x` and a ridge that broadcasts.
+        support: True at the pixels that belong to the image, if some do not.
     """
 
     forward: Callable[[Tensor], Tensor]
     adjoint: Callable[[Tensor], Tensor]
     closed_form: Callable[[Tensor, Tensor], Tensor] | None = None
+    support: Tensor | None = None
 
 
 class ShapedOperator(Operator):
@@ -83,7 +85,8 @@ class ShapedOperator(Operator):
         source_dtype, data_dtype = self._dtypes(_promoted(x, *tensors))
         like = x.new_zeros(1, 1, dtype=source_dtype).expand(1, math.prod(self.shape))
         flat = self._flat_map(tuple(tensors), like)
-        return Bound(flat, x.to(data_dtype).flatten(1), batch_shape, self.shape, precision)
+        x = x.to(data_dtype).flatten(1)
+        return Bound(flat, x, batch_shape, self.shape, precision, self.data_shape)
 
     def _fit(
         self, name: str, signal: TensorLike, shape: tuple[int, ...], checked: bool
@@ -104,7 +107,7 @@ class ShapedOperator(Operator):
         return signal, tensors, batch_shape, precision
 
     def _flat_map(self, tensors: tuple[Tensor, ...], like: Tensor) -> LinearMap:
-        forward, adjoint, closed_form = self._maps(like.dtype, *tensors)
+        forward, adjoint, closed_form, support = self._maps(like.dtype, *tensors)
 
         def flat_closed_form(data: Tensor, ridge: Tensor) -> Tensor:
             assert closed_form is not None
@@ -121,11 +124,19 @@ class ShapedOperator(Operator):
             closed_form=None if closed_form is None else flat_closed_form,
             select=None if shared else lambda index: self._flat_map(take(tensors, index), like),
             unitary=self._unitary,
+            support=None if support is None else support.expand(-1, *self.shape).flatten(1),
         )
 
 
 def _promoted(*tensors: Tensor) -> torch.dtype:
     return reduce(torch.promote_types, (tensor.dtype for tensor in tensors))
+
+
+def by_parts(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """A real linear map, for complex signals too."""
+    return lambda x: (
+        torch.complex(function(x.real), function(x.imag)) if x.is_complex() else function(x)
+    )
 
 
 class OrthogonalTransform(ShapedOperator):
@@ -140,10 +151,5 @@ class OrthogonalTransform(ShapedOperator):
         raise NotImplementedError
 
     def _maps(self, dtype: torch.dtype, *tensors: Tensor) -> Maps:
-        def by_parts(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-            if not dtype.is_complex:
-                return function
-            return lambda signal: torch.complex(function(signal.real), function(signal.imag))
-
         analyse = by_parts(self._analyse)
         return Maps(by_parts(self._synthesise), analyse, lambda x, ridge: analyse(x) / (1 + ridge))
