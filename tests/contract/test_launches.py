@@ -62,6 +62,7 @@ SIZED = {
     "speech-panned": ("speech-panned", panned, 50, 4000),
     "PlugAndPlay": (ts.PlugAndPlay, image, 128, 1024),
     "image-general": ("image-general", image, 128, 1024),
+    "image-general-2": ("image-general-2", image, 128, 1024),
     "VAMP": (ts.VAMP, lambda size: (empty(size, 400), empty(400, 1000)), 8, 4096),
     "EMMAP": (ts.EMMAP, lambda size: (empty(size, 400), empty(400, 1000)), 8, 4096),
     "unmix-spectra": ("unmix-spectra", lambda size: (empty(size, 200), empty(200, 100)), 8, 10_000),

@@ -19,7 +19,7 @@ CONFIGS = {
     name: yaml.safe_load(shipped("configs", ".yaml")[name].read_text())["data"]
     for name in ts.list_pretrained()
 }
-SOUND_AND_IMAGES = ("PannedData", "RoomData", "NoisySpeechData", "ImageData")
+SOUND_AND_IMAGES = ("PannedData", "RoomData", "NoisySpeechData", "ImageData", "SceneData")
 # Rounding shows most where there is no noise.
 CLEAN = {"SparseData": {"noise_std": 0, "snr": None}, "VariedSparseData": {"noiseless": 1}}
 PROBLEMS = [(name, False) for name in CONFIGS]

@@ -102,6 +102,7 @@ def as_model(case):
     return Model(unrolled(case, 2), arguments), arguments[-sum(map(torch.is_tensor, arguments)) :]
 
 
+@pytest.mark.slow
 @traced_cases
 def test_compiles_to_one_graph(case):
     model, tensors = as_model(case)
@@ -111,6 +112,7 @@ def test_compiles_to_one_graph(case):
     assert_near(compiled(*tensors), model(*tensors), 1e-9)
 
 
+@pytest.mark.slow
 @traced_cases
 def test_exports(case):
     if "export" in case.prevented:

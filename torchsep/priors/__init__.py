@@ -15,13 +15,14 @@ from torchsep.priors.low_rank import LowRank
 from torchsep.priors.patches import PatchShrinkage
 from torchsep.priors.picture_net import PictureNet
 from torchsep.priors.power_law import PowerLaw
+from torchsep.priors.scene_net import SceneNet
 from torchsep.priors.shares import ShareNet
 from torchsep.priors.soft_threshold import SoftThreshold
 from torchsep.priors.spectrogram import SpectrogramNet
 from torchsep.priors.speech_mask import SpeechMask
 from torchsep.priors.spike_and_slab import SpikeAndSlab
 from torchsep.priors.talkers import TalkerNet
-from torchsep.priors.total_variation import TotalVariation
+from torchsep.priors.total_variation import TotalVariation, VolumeVariation
 
 __all__ = [
     "ClusteredSpikes",
@@ -35,6 +36,7 @@ __all__ = [
     "PatchShrinkage",
     "PictureNet",
     "PowerLaw",
+    "SceneNet",
     "ShareNet",
     "SoftThreshold",
     "SpectrogramNet",
@@ -44,4 +46,5 @@ __all__ = [
     "TalkerNet",
     "TimeVaryingGaussian",
     "TotalVariation",
+    "VolumeVariation",
 ]

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torchsep.core.devices import tile_bytes
-
-_MOST_COLOURS = 4
+from torchsep.core.tensors import has_colours_last
 
 
 def as_planes(images: Tensor) -> Tensor:
@@ -16,7 +16,7 @@ def as_planes(images: Tensor) -> Tensor:
 
     A signal is one row. An image that looks like `(height, width, colours)` is taken as that.
     """
-    if _colours_last(images.shape):
+    if has_colours_last(images.shape[1:]):
         images = images.movedim(-1, 1)
     size = images.shape[-2:] if images.ndim > 2 else (1, images.shape[1])
     planes = images.reshape(len(images), -1, *size)
@@ -26,7 +26,9 @@ def as_planes(images: Tensor) -> Tensor:
 def as_images(planes: Tensor, shape: Sequence[int]) -> Tensor:
     """Undo `as_planes` for images `(batch, ...)` of that shape."""
     images = torch.complex(*planes.unbind(1)) if planes.shape[1] == 2 else planes[:, 0]
-    return (images.movedim(1, -1) if _colours_last(shape) else images).reshape(-1, *shape[1:])
+    return (images.movedim(1, -1) if has_colours_last(shape[1:]) else images).reshape(
+        -1, *shape[1:]
+    )
 
 
 def level_of(noise_std: Tensor | float, planes: Tensor) -> Tensor:
@@ -63,5 +65,11 @@ def strip_height(like: Tensor, numbers_per_row: int, least: int) -> int:
     return max(tile_bytes(like) // (numbers_per_row * like.element_size()), least)
 
 
-def _colours_last(shape: Sequence[int]) -> bool:
-    return len(shape) == 4 and shape[3] <= _MOST_COLOURS < shape[1]
+def averaged(planes: Tensor, radius: int) -> Tensor:
+    """The mean of the square around each pixel."""
+    width = 2 * radius + 1
+    for axis in (-2, -1):
+        padded = mirrored(planes, axis, radius, radius)
+        first, *others = (padded.narrow(axis, at, planes.shape[axis]) for at in range(width))
+        planes = reduce(Tensor.add_, others, first.clone())
+    return planes / width**2

@@ -1,5 +1,8 @@
 """The denoiser of total variation."""
 
+from collections.abc import Sequence
+from functools import reduce
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -7,8 +10,8 @@ from torch.nn import functional
 from torchsep.core import checks
 from torchsep.priors.images import as_images, as_planes, level_of
 
-# The dual iteration converges for steps up to 1/4.
-_DUAL_STEP = 0.24
+# The dual iteration converges for steps up to 1/2 over the number of axes.
+_DUAL_STEP = 0.48
 
 
 class TotalVariation(nn.Module):
@@ -23,36 +26,47 @@ class TotalVariation(nn.Module):
         steps: The steps of each call.
     """
 
+    _axes: tuple[int, ...] = (-2, -1)
+
     def __init__(self, strength: float = 0.25, steps: int = 8) -> None:
         super().__init__()
         self.strength = checks.number("strength", strength, above=0)
         self.steps = checks.integer("steps", steps, least=1)
 
     def first_memory(self, images: Tensor) -> tuple[Tensor, ...]:
-        """The dual before the first call: zeros, down and across."""
-        zeros = torch.zeros_like(as_planes(images))
-        return zeros, zeros
+        """The dual before the first call: zeros, along each axis."""
+        return (torch.zeros_like(as_planes(images)),) * len(self._axes)
 
     def forward(
         self, noisy: Tensor, noise_std: Tensor | float, memory: tuple[Tensor, ...] | None = None
     ) -> Tensor | tuple[Tensor, tuple[Tensor, ...]]:
-        planes = as_planes(noisy)
+        planes, axes = as_planes(noisy), self._axes
         weight = self.strength * level_of(noise_std, planes)
-        down, across = self.first_memory(noisy) if memory is None else memory
-        scaled = planes / weight
+        dual = self.first_memory(noisy) if memory is None else memory
+        scaled, together = planes / weight, (1, 2)[: 4 - len(axes)]
         for _ in range(self.steps):
-            image = _DUAL_STEP * (scaled + _divergence(down, across))
-            down = down + functional.pad(image.diff(dim=-2), (0, 0, 0, 1))
-            across = across + functional.pad(image.diff(dim=-1), (0, 1))
-            shrink = (down.square() + across.square()).sum((1, 2), True).clamp(min=1).rsqrt()
-            down, across = down * shrink, across * shrink
-        estimate = as_images(planes + weight * _divergence(down, across), noisy.shape)
-        return estimate if memory is None else (estimate, (down, across))
+            image = _DUAL_STEP / len(axes) * (scaled + _divergence(dual, axes))
+            dual = tuple(part + _slope(image, axis) for part, axis in zip(dual, axes, strict=True))
+            length = reduce(torch.add, map(torch.square, dual)).sum(together, True)
+            shrink = length.clamp(min=1).rsqrt()
+            dual = tuple(part * shrink for part in dual)
+        estimate = as_images(planes + weight * _divergence(dual, axes), noisy.shape)
+        return estimate if memory is None else (estimate, dual)
 
     def extra_repr(self) -> str:
         return f"strength={self.strength}, steps={self.steps}"
 
 
-def _divergence(down: Tensor, across: Tensor) -> Tensor:
-    # The last row of one and the last column of the other are zero, so nothing wraps around.
-    return down - down.roll(1, -2) + across - across.roll(1, -1)
+class VolumeVariation(TotalVariation):
+    """`TotalVariation` of a stack `(depth, height, width)`, whose gradient crosses slices."""
+
+    _axes = (-3, -2, -1)
+
+
+def _slope(image: Tensor, axis: int) -> Tensor:
+    return functional.pad(image.diff(dim=axis), (0, 0) * (-1 - axis) + (0, 1))
+
+
+def _divergence(dual: Sequence[Tensor], axes: Sequence[int]) -> Tensor:
+    # Each part is zero at the end of its axis, so nothing wraps around.
+    return reduce(torch.add, (p - p.roll(1, axis) for p, axis in zip(dual, axes, strict=True)))
