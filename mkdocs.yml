@@ -22,6 +22,7 @@ nav:
   - Imperfect data: imperfect-data.md
   - GPUs and clusters: gpus.md
   - Your own solver: extending.md
+  - The image solver: image-solver.md
   - Sparse methods: sparse-methods.md
   - Benchmarks: benchmarks.md
   - Architecture: architecture.md

@@ -17,6 +17,7 @@ NAMES = [
     "priors",
     "convolutions",
     "imaging",
+    "restoring",
     "spectra",
     "factorisations",
     "ica_peers",

@@ -1,18 +1,20 @@
-"""Image recovery against DeepInverse's total variation, and the manual's picture."""
+"""Image recovery against DeepInverse's total variation."""
+
+from functools import partial
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 from skimage import data
 
 import torchsep as ts
-from benchmarks.harness import RESULTS, data_dir, peak_megabytes, table, timed
-from benchmarks.image_problems import NAMES, by_hand, measured, published, score
+from benchmarks.harness import data_dir, in_turns, peak_megabytes, table, timed
+from benchmarks.image_problems import NAMES, by_hand, published, score
 from tests import deepinverse
 from torchsep import operators
 
 # Set11 at 10% and 25%, from the papers' tables.
 PUBLISHED = {"ISTA-Net+, published": (26.58, 32.48), "COAST, published": (28.74, 33.98)}
+NETWORKS = ("image-general-2", "image-general")
 PEER_STEPS = 250
 PEER_WEIGHTS = (8e-4, 2.5e-3, 7e-3)
 
@@ -56,55 +58,18 @@ def large_image(name):
     solver(blur(image), blur, 0.01)
 
 
-def picture(net):
-    """On two freely licensed images that the network did not train on."""
-    from sklearn.datasets import load_sample_image
-
-    flower = torch.tensor(load_sample_image("flower.jpg")[90:346, 190:446] / 255).float()
-    roofs = torch.tensor(load_sample_image("china.jpg")[60:316, 40:296] / 255).float().mean(2)
-    flower = flower.permute(2, 0, 1)
-    distance = torch.fft.fftfreq(256).abs()
-    sampled = torch.rand(256, 256) < 0.012 / (distance[:, None] ** 2 + distance**2) ** 0.75
-    problems = {
-        "Blur": measured(flower, operators.Blur(torch.eye(15) / 15, flower.shape), 0.01),
-        "20% of the pixels": measured(
-            flower, operators.Mask(torch.rand(256, 256) < 0.2, flower.shape)
-        ),
-        f"{sampled.float().mean():.0%} of the frequencies": measured(
-            roofs, operators.Fourier(sampled, real=True)
-        ),
-    }
-    figure = Figure(figsize=(8.4, 5.9), layout="constrained")
-    for panels, (label, problem) in zip(figure.subplots(2, 3).T, problems.items(), strict=True):
-        y, operator = problem.y, problem.operator
-        before = operator.least_squares(y, 1e-3) if y.is_complex() else y
-        shown = {label: before, "image-general": net(y, operator, problem.noise_std)}
-        for panel, (title, image) in zip(panels, shown.items(), strict=True):
-            colours_last = image.movedim(0, -1) if image.ndim == 3 else image
-            panel.imshow(colours_last.clamp(0, 1), cmap="gray", vmin=0, vmax=1)
-            panel.set_title(f"{title}: {problem.psnr(image):.1f} dB", fontsize=10)
-            panel.set_axis_off()
-    RESULTS.mkdir(exist_ok=True)
-    figure.savefig(RESULTS / "images.jpg", dpi=100, pil_kwargs={"quality": 92})
-
-
 @torch.no_grad()
 def run():
-    net = ts.pretrained("image-general")
-    picture(net)
+    nets = {name: ts.pretrained(name) for name in NETWORKS}
     table(
         "2048 x 2048, grey",
         ["Solver", "Peak MB"],
-        [
-            [name or "PlugAndPlay()", peak_megabytes(large_image, name)]
-            for name in ("image-general", "")
-        ],
+        [[name or "PlugAndPlay()", peak_megabytes(large_image, name)] for name in (*NETWORKS, "")],
     )
     if (folder := data_dir()) is None:
         return
     suites = [published(folder, name) for name in NAMES]
-    solvers = {
-        "image-general": net,
+    solvers = nets | {
         "PlugAndPlay()": ts.PlugAndPlay(),
         "PlugAndPlay(TotalVariation())": ts.PlugAndPlay(ts.priors.TotalVariation()),
     }
@@ -125,11 +90,9 @@ def run():
 
     small = [next(p for p in problems if p.image.shape == (256, 256)) for problems in suites]
     plain = [p._replace(operator=by_hand(p.operator, p.operator.shape)) for p in small]
-    table(
-        "Seconds of image-general on 256 x 256",
-        ["Operator", *NAMES],
-        [
-            [label, *(timed(lambda: score(net, [p]), 5)[0] for p in problems)]
-            for label, problems in (("built in", small), ("as two functions", plain))
-        ],
-    )
+    rows = []
+    for label, problems in (("built in", small), ("as two functions", plain)):
+        calls = [[partial(score, net, [p]) for net in nets.values()] for p in problems]
+        seconds = zip(*([spent for spent, _ in in_turns(own, 3)] for own in calls), strict=True)
+        rows += [[name, label, *own] for name, own in zip(nets, seconds, strict=True)]
+    table("Seconds on 256 x 256", ["Network", "Operator", *NAMES], rows)

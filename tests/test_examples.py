@@ -33,7 +33,10 @@ def test_peaks_per_pixel_has_honest_error_bars(tmp_path):
 @pytest.mark.parametrize("name", ["mri", "deblurring"])
 def test_an_image_gains_6_db(name, tmp_path):
     names = runpy.run_path(str(Path(__file__).parents[1] / f"examples/{name}.py"))
-    before, after = ((names[key] - names["image"]).norm() for key in ("before", "found"))
+    before, after = (
+        torch.dist(*(torch.as_tensor(names[each]) for each in (key, "image")))
+        for key in ("before", "found")
+    )
     assert after < 0.5 * before
     assert (tmp_path / f"{name}.png").exists()
 

@@ -58,6 +58,7 @@ if TYPE_CHECKING:
     from torchsep.operators.convolution import Convolution as Convolution
     from torchsep.operators.matrix import as_operator as as_operator
     from torchsep.signals.enhance import enhance as enhance
+    from torchsep.signals.restore import restore as restore
     from torchsep.signals.separate import separate as separate
     from torchsep.sparse.emmap import EMMAP as EMMAP
     from torchsep.sparse.exhaustive import ExhaustiveMAP as ExhaustiveMAP
@@ -119,6 +120,7 @@ _HOMES = {
     "Newton": "nonlinear.newton",
     "separate": "signals.separate",
     "enhance": "signals.enhance",
+    "restore": "signals.restore",
     "register": "io.registry",
     "load": "io.weights",
     "save": "io.weights",

@@ -25,6 +25,11 @@ ADVICE = {
         "than its eight steps, so where the data nearly determine a very clean image, try "
         "`PlugAndPlay()` too."
     ),
+    "image-general-2": (
+        "Use it for photographs, microscope frames and scans, most easily through `ts.restore`. "
+        "With far brighter stars, or from under 8% of the pixels, use `PlugAndPlay()`, as "
+        "`restore` does. It takes the slices of a volume one by one."
+    ),
     "unmix-spectra": (
         "Use it for noisy pixels that mix a few spectra out of a hundred or more similar ones, "
         "with shares that sum to one. The pixels and the library must be in the same units. For "

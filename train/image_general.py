@@ -9,18 +9,20 @@ from train.scoring import Scorer, batches, data_folder, untrained
 NAME = "image-general"
 
 
+def tuned(name, net):
+    """The classical solver with as many steps as `net`, tuned on that config's validation data."""
+    judge, tuning = Scorer(name), batches(name, "val", 8)
+    plain = ts.PlugAndPlay(ts.priors.PatchShrinkage(stride=2), annealing=net.annealing)
+    return baseline.tune(
+        plain.unroll(net.max_iter), lambda each: judge(each, tuning), evaluations=40
+    )
+
+
 def card(name, net):
     problems = [image_problems.published(data_folder(), each) for each in NAMES]
-    judge, tuning = Scorer(name), batches(name, "val", 8)
     solvers = {
         "Trained network": net,
-        f"Tuned `PlugAndPlay`, {net.max_iter} steps": baseline.tune(
-            ts.PlugAndPlay(ts.priors.PatchShrinkage(stride=2), annealing=net.annealing).unroll(
-                net.max_iter
-            ),
-            lambda candidate: judge(candidate, tuning),
-            evaluations=40,
-        ),
+        f"Tuned `PlugAndPlay`, {net.max_iter} steps": tuned(name, net),
         "Untrained network": untrained(name),
     }
     rows = [

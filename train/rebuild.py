@@ -16,6 +16,7 @@ from train import (
     cards,
     general,
     image_general,
+    image_general_2,
     speech_crowd,
     speech_mask,
     speech_panned,
@@ -32,6 +33,7 @@ CARDS |= {
     module.NAME: module.card
     for module in (
         image_general,
+        image_general_2,
         speech_crowd,
         speech_mask,
         speech_panned,
@@ -46,6 +48,9 @@ def fit(name):
     with tempfile.TemporaryDirectory() as runs:
         command = ["torchsep", "fit", "--config", name, "--trainer.default_root_dir", runs]
         command += [f"--data.{key}={value}" for key, value in local_arguments(name).items()]
+        if name == image_general_2.NAME:
+            ts.save(image_general_2.start(), start := Path(runs, "start.safetensors"))
+            command.append(f"--weights={start}")
         subprocess.run([sys.executable, "-m", *command], check=True)
         weights = Path(runs, "version_0", "weights.safetensors")
         if name in general.SECOND_STAGE:

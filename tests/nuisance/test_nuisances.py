@@ -19,9 +19,7 @@ FILES = [
 SUBJECTS = [subject for file in FILES for subject in file.SUBJECTS]
 NUISANCES = [n for file in (channels, *FILES) for n in getattr(file, "NUISANCES", ())]
 PAIRS = [(s, n) for s in SUBJECTS for n in NUISANCES if s.kind == n.kind]
-FRONT_DOORS = [ts.separate, ts.enhance]
-# Their data have no nuisances in this suite.
-EXEMPT = [ts.Solver, ts.PlugAndPlay]
+FRONT_DOORS = [ts.separate, ts.enhance, ts.restore]
 
 
 def outcome(subject, scene):
@@ -62,7 +60,7 @@ def test_a_nuisance_is_repaired_or_named(subject, nuisance):
 def test_every_solver_and_front_door_is_a_subject():
     public = [getattr(ts, name) for name in ts.__all__]
     solvers = [kind for kind in public if isinstance(kind, type) and issubclass(kind, ts.Solver)]
-    covered = [*EXEMPT, *(subject.covers for subject, _ in PAIRS)]
+    covered = [ts.Solver, *(subject.covers for subject, _ in PAIRS)]
     assert not [each for each in (*solvers, *FRONT_DOORS) if each not in covered]
 
 

@@ -23,6 +23,7 @@ OTHER_SIZES = {
     "PannedData": {"folder": "clips", "sources": [3, 5], "channels": [2, 4], "seconds": 0.2},
     "RoomData": {"folder": "clips", "sources": [2, 4], "seconds": 0.5, "frame_seconds": 0.02},
     "ImageData": {"size": 17, "ratio": [0.01, 1]},
+    "SceneData": {"size": 19, "ratio": [0.01, 1]},
     "LibraryData": {"dictionary": None, "spectra": [6, 40], "bands": [3, 30]},
     "VariedSparseData": {"sources": [2, 50], "ratio": [0.1, 2], "plain": 0.2},
     "PeakData": {"peaks": [1, 2], "points": 20},
@@ -55,6 +56,8 @@ def test_every_config_stays_finite_at_other_sizes(name, precision, clips):
     config = read_config(name)
     kind, arguments = config["data"]["class_path"], config["data"]["init_args"]
     small = OTHER_SIZES[kind] | {"batch_size": 2, "evaluation_batches": 1}
+    if count := config["model"].get("options", {}).get("n_components"):
+        small["sources"] = count
     module = UnrolledModule(**config["model"])
     _, after = fit(module, getattr(training, kind)(**arguments | small), 4, precision=precision)
     assert np.isfinite(list(after.values())).all()

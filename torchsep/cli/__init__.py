@@ -19,6 +19,7 @@ _COMMANDS = {
     "separate": ("separate", "separate the sources in sound files, images, arrays or tables"),
     "check": ("check", "test every solver and network on this machine, as on its GPU"),
     "enhance": ("enhance", "give each talker of a meeting, without echoes and noise"),
+    "restore": ("restore", "remove the noise and the blur from an image or a stack"),
     "fit": ("train", "train an unrolled solver from a YAML config"),
     "validate": ("train", "evaluate a solver on a config's validation set"),
     "test": ("train", "evaluate a solver on a config's test set"),

@@ -103,6 +103,26 @@ def draw_spectrograms(
     figure.savefig(path, format="png", dpi=110)
 
 
+def draw_comparison(path: Path, before: np.ndarray, after: np.ndarray) -> None:
+    """Both on one scale, whole and in a detail from the centre. Colours come first."""
+    low, high = np.nanpercentile(np.where(np.isfinite(after), after, np.nan), [0.1, 99.9])
+    figure = Figure(figsize=(9, 9), layout="constrained")
+    (height, width), panels = before.shape[-2:], figure.subplots(2, 2)
+    step, side = max(1, max(height, width) // 1000), min(160, max(min(height, width) // 3, 1))
+    down, across = (slice((n - side) // 2, (n + side) // 2) for n in (height, width))
+    for column, title, image in zip(panels.T, ("input", "restored"), (before, after), strict=True):
+        for panel, part in zip(
+            column, (image[..., ::step, ::step], image[..., down, across]), strict=True
+        ):
+            part = np.nan_to_num((part - low) / (high - low or 1)).clip(0, 1)
+            panel.imshow(
+                np.moveaxis(part, 0, -1) if part.ndim == 3 else part, "gray", vmin=0, vmax=1
+            )
+            panel.set_axis_off()
+        column[0].set_title(title, fontsize=10)
+    figure.savefig(path, format="png", dpi=110)
+
+
 def show_image(panel: Axes, image: np.ndarray, title: str) -> None:
     image = (image - np.nanmin(image)) / (np.nanmax(image) - np.nanmin(image) or 1)
     panel.imshow(np.moveaxis(image, 0, -1) if image.ndim == 3 else image, cmap="gray")

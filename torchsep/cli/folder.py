@@ -13,7 +13,8 @@ from torchsep.io.atomic import check_writable, remove_abandoned
 _OUTPUT = re.compile(
     r"source_\d+\.(wav|png)|sources(_raw|-epo|-eve)(-\d+)?\.fif|mixing\.(csv|npy)|report\.json|"
     r"sources\.(csv|npy|npz|mat|h5|hdf5|png|hdr|img|(ome\.)?tif|nii(\.gz)?|edf|bdf|vhdr|vmrk|eeg|"
-    r"set|hea|dat|atr|f?qrs|ann|apn|ari|ecg|st|pu|man)|valid\.png"
+    r"set|hea|dat|atr|f?qrs|ann|apn|ari|ecg|st|pu|man)|valid\.png|"
+    r"restored(\.\w+)+|comparison\.png"
 )
 
 
@@ -31,7 +32,7 @@ class Job(NamedTuple):
 
 def write_into(folder: Path, options: Namespace, job: Job) -> None:
     check_folder(folder)
-    read = filter(None, [*options.inputs, *map(vars(options).get, ("mixing", "weights"))])
+    read = filter(None, [*options.inputs, *map(vars(options).get, ("mixing", "weights", "psf"))])
     inputs = {Path(name).expanduser().resolve() for name in read}
     held = [*folder.glob("*"), *folder.glob("low_rank/*"), *folder.glob("outliers/*")]
     earlier = [path for path in sorted(held) if _OUTPUT.fullmatch(path.name)]

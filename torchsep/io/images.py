@@ -63,6 +63,16 @@ def read_image(path: str | Path, variable: str | None = None) -> Image:
     return Image(values, axes, valid, dtype, notes, reader, data)
 
 
+def read_kernel(path: str | Path) -> np.ndarray:
+    """A point spread function, as `(height, width)` or `(depth, height, width)`."""
+    image = read_image(path)
+    if "S" in image.axes:
+        raise ValueError("it has colours; give a grey one, which serves every colour")
+    values = np.moveaxis(image.values, [image.axes.rindex(axis) for axis in "YX"], (-2, -1))
+    depth = [length for length in values.shape[:-2] if length > 1]
+    return np.ascontiguousarray(values.reshape(*depth, *values.shape[-2:]))
+
+
 def _of_array(shape: tuple[int, ...]) -> str:
     if len(shape) > 2 and shape[-1] == 3 < min(shape[-3:-1]):
         return UNKNOWN * (len(shape) - 3) + "YXS"

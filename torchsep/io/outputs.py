@@ -45,7 +45,7 @@ class Folder(ExitStack):
         self.names.append(name)
         return self.enter_context(atomic_path(self.path / name))
 
-    def adopt(self, write: Callable[[Path], None]) -> None:
+    def adopt(self, write: Callable[[Path], object]) -> None:
         """Take over the files of a library that names them itself, in a folder that it is given."""
         with tempfile.TemporaryDirectory() as scratch:
             write(Path(scratch))

@@ -149,22 +149,35 @@ class SpeechBatch(NamedTuple):
 
 
 class ImageBatch(NamedTuple):
-    """`y` is `operator(images)`, plus white noise of `noise_std`."""
+    """`y` is `operator(images)`, plus noise of `noise_std / weight`.
+
+    Attributes:
+        margin: So many pixels at each edge are hardly measured, and are not scored.
+    """
 
     y: Tensor
     operator: Operator
-    noise_std: float
+    noise_std: float | Tensor
     images: Tensor
+    weight: Tensor | None = None
+    margin: int = 0
 
     def solve(self, solver: Solver, history: bool = False) -> Solution:
-        return solver.solve(self.y, self.operator, self.noise_std, history=history)
+        weighted = {} if self.weight is None else {"weight": self.weight}
+        return solver.solve(self.y, self.operator, self.noise_std, history=history, **weighted)
 
     def errors(self, value: Tensor) -> Tensor:
         """The mean squared errors, with a floor so that nearly flat crops do not count most."""
-        return (value - self.images).square().mean((-2, -1)) + _LEAST_PIXEL_ERROR**2
+        errors = safe.squared(self._inside(value - self.images))
+        return errors.mean((-2, -1)) + _LEAST_PIXEL_ERROR**2
 
     def compared(self, solution: Solution) -> Comparisons:
-        return dict.fromkeys(("snr", "nmse"), (solution.value.flatten(1), self.images.flatten(1)))
+        found, true = (self._inside(part).flatten(1) for part in (solution.value, self.images))
+        return dict.fromkeys(("snr", "nmse"), (found, true))
+
+    def _inside(self, images: Tensor) -> Tensor:
+        inner = slice(self.margin, -self.margin or None)
+        return images[..., inner, inner]
 
 
 class PeakBatch(NamedTuple):

@@ -92,5 +92,6 @@ NETWORKS = (
     Subject("speech-mask", problems.hiss, 7),
     Subject("speech-panned", problems.panned, 10),
     Subject("image-general", problems.blurred, 25),
+    Subject("image-general-2", problems.blurred, 25),
     Subject("lm-peaks", problems.curves, 40),
 )

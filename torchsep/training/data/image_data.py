@@ -1,6 +1,7 @@
 """Crops of images, measured on the fly through random operators."""
 
 import torch
+from torch import Tensor
 
 from torchsep.core import checks
 from torchsep.training.batches import ImageBatch
@@ -37,6 +38,8 @@ class ImageData(DrawnData):
         seed: Chooses the training batches; by default Lightning's global seed.
     """
 
+    _further_kinds: tuple[str, ...] = ()
+
     def __init__(
         self,
         folder: str | None = None,
@@ -54,7 +57,7 @@ class ImageData(DrawnData):
         seed: int | None = None,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, evaluation_batches, seed)
-        kinds = list(measurements.KINDS)
+        kinds = [*measurements.KINDS, *self._further_kinds]
         self.operators = [checks.choice("operators", name, kinds) for name in operators or kinds]
         self.size = checks.integer("size", size, least=16)
         self.ratio = levels("ratio", ratio, above=0, most=1)
@@ -69,13 +72,16 @@ class ImageData(DrawnData):
         if self.synthetic:
             chances = random.uniform(2, self.batch_size, 1, 1)
             covered = leaves.with_leaves(random, images, images.roll(1, 0))
-            framed = _FRAMED_SCANS if kind == "fourier" else _FRAMED
+            framed = _FRAMED_SCANS if kind in ("fourier", "coils") else _FRAMED
             images = torch.where(chances[0] < self.synthetic, covered, images)
             images = torch.where(chances[1] < framed, leaves.framed(random, images), images)
+        return self._measured(random, kind, images)
+
+    def _measured(self, random: Random, kind: str, images: Tensor) -> ImageBatch:
         operator = measurements.KINDS[kind](random, self.size, random.level(self.ratio))
-        exact = kind != "blur" and random.size((0, 999)) < 1000 * self.noiseless
-        noise_std, clean = 0.0 if exact else random.level(self.noise_std), operator(images)
-        noise = random.normal(*clean.shape)
-        if clean.is_complex():
-            noise = torch.complex(noise, random.normal(*clean.shape)) / 2**0.5
-        return ImageBatch(clean + noise_std * noise, operator, noise_std, images)
+        noise_std = random.level(self.noise_std) if kind == "blur" else self._noise_level(random)
+        return measurements.with_noise(random, images, operator, noise_std)
+
+    def _noise_level(self, random: Random) -> float:
+        exact = random.size((0, 999)) < 1000 * self.noiseless
+        return 0.0 if exact else random.level(self.noise_std)

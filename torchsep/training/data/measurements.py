@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsep.operators import Blocks, Blur, Fourier, Mask, Operator
+from torchsep.operators import Blocks, Blur, Fourier, Mask, Operator, Radon
+from torchsep.training.batches import ImageBatch
 from torchsep.training.data.random import Random
 
 _KERNEL = 21
@@ -47,8 +48,12 @@ def fourier(random: Random, size: int, ratio: float) -> Operator:
 
 
 def blur(random: Random, size: int, ratio: float) -> Operator:
-    """The path of a shaking camera, or a Gaussian spot. `ratio` plays no part."""
-    side = min(_KERNEL, size)
+    """By a random `kernel`, wrapping around. `ratio` plays no part."""
+    return Blur(kernel(random, min(_KERNEL, size)), (size, size))
+
+
+def kernel(random: Random, side: int) -> Tensor:
+    """The path of a shaking camera, or a Gaussian spot."""
     path = random.normal(200, 2).cumsum(0)
     path = (path - path.mean(0)).cumsum(0) if random.size((0, 2)) else path
     path = path - (path.amax(0) + path.amin(0)) / 2
@@ -57,13 +62,40 @@ def blur(random: Random, size: int, ratio: float) -> Operator:
     spread = random.level((0.35, 0.7) if shaken else (0.7, 2.2))
     places = torch.arange(side, device=random.device) - (side - 1) // 2
     down, across = (-0.5 * ((places - path.T[..., None]) / spread).square()).exp()
-    kernel = functional.threshold(down.T @ across, 1e-6, 0)
-    return Blur(kernel / kernel.sum(), (size, size))
+    light = functional.threshold(down.T @ across, 1e-6, 0)
+    return light / light.sum()
 
 
 def mask(random: Random, size: int, ratio: float) -> Operator:
     """Pixels kept at random, at twice the ratio; with all of them it is plain denoising."""
     return Mask(random.uniform(size, size) < 2 * ratio)
+
+
+def coils(random: Random, size: int, ratio: float) -> Operator:
+    """Rows or points of the spectra that four coils around a complex image receive."""
+    places = torch.linspace(-1, 1, size, device=random.device)
+    turns = (torch.arange(4, device=random.device) + random.uniform(1))[:, None, None] * math.pi / 2
+    offsets = places[:, None] + 1j * places - 1.2 * (1j * turns).exp()
+    maps = offsets.sgn() / (random.level((0.2, 1)) + offsets.abs().square())
+    distance = torch.fft.fftfreq(size, device=random.device).abs()[:, None]
+    distance = distance if random.size((0, 2)) else torch.hypot(distance, distance.T)
+    order = random.uniform(*distance.shape) * distance ** random.level((0.3, 1.5))
+    sampled = (order <= order.quantile(ratio)) | (distance < 0.04)
+    return Fourier(sampled, (size, size), sensitivities=maps / maps.norm(dim=0))
+
+
+@cache
+def radon(size: int, views: int) -> Operator:
+    """Evenly spread views. Their matrices take longer to build than a training step."""
+    return Radon((torch.arange(views) + 0.3) * (180 / views), (size, size))
+
+
+def with_noise(random: Random, images: Tensor, operator: Operator, noise_std: float) -> ImageBatch:
+    clean = operator(images)
+    noise = random.normal(*clean.shape)
+    if clean.is_complex():
+        noise = torch.complex(noise, random.normal(*clean.shape)) / 2**0.5
+    return ImageBatch(clean + noise_std * noise, operator, noise_std, images)
 
 
 KINDS: dict[str, Callable[[Random, int, float], Operator]] = {

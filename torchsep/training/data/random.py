@@ -66,6 +66,9 @@ class Random:
         unit = torch.rand(shape, generator=self._generator, device=self._origin).to(self.device)
         return ends[0] + (ends[1] - ends[0]) * unit
 
+    def poisson(self, mean: Tensor) -> Tensor:
+        return torch.poisson(mean.to(self._origin), self._generator).to(self.device)
+
     def log_uniform(self, *shape: int, ends: tuple[float, float]) -> Tensor:
         """Uniform in the logarithm, unless the range starts at zero."""
         if ends[0] == 0:
