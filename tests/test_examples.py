@@ -90,6 +90,7 @@ def test_the_room_network_beats_iva_alone(data_dir):
     assert scores["network"] > scores["IVA alone"] + 0.2
 
 
+@pytest.mark.slow
 def test_the_denoiser_learns(tmp_path):
     scores = image_denoising.main(["--steps", "25", "--side", "48"])
     assert scores["sparse coding"] > scores["noisy"] + 6

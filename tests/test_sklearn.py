@@ -21,6 +21,7 @@ from torchsep.sklearn import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "estimator",

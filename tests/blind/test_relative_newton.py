@@ -95,6 +95,7 @@ def test_a_tolerance_below_rounding_stalls_promptly():
     assert solution.iterations < 80
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"density": "logcosh"}, {"density": "modulus", "smoothing": 0.1}], ids=str
 )

@@ -2,11 +2,13 @@ import re
 import sys
 from pathlib import Path
 
+import pytest
 from matplotlib.figure import Figure
 
 from torchsep.cli import demo_scenes
 
 
+@pytest.mark.slow
 def test_the_demo_shows_real_gains_and_keeps_an_earlier_figure(torchsep):
     Path("torchsep-demo.png").write_text("earlier")
     printed = torchsep("demo")

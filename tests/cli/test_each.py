@@ -79,6 +79,7 @@ def test_processes_take_turns_at_the_gpus(monkeypatch):
     assert Team(1, 1, 2).device("cuda:0") == "cuda:0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["torchrun", "slurm"])
 def test_two_processes_share_the_files_and_outlive_a_bad_one(sources, launcher):
     with socket.socket() as probe:

@@ -110,6 +110,7 @@ def test_the_stored_training_format_still_resumes(torchsep):
     assert resumed["global_step"] == resumed["optimizer_states"][0]["state"][0]["step"] == 15
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(torchsep):
     options = "--trainer.max_epochs 20 --model.grow_every 12 --ckpt_path last"
     with subprocess.Popen([*COMMAND, *options.split()], stderr=subprocess.DEVNULL) as run:
@@ -124,6 +125,7 @@ def test_a_killed_run_resumes_to_the_same_weights(torchsep):
     )
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one_that_accumulates_their_batches(torchsep):
     distributed = ["--trainer.devices=2", "--trainer.strategy=ddp", "--model.grow_every=3"]
     distributed.append("--data.evaluation_batches=3")  # which two processes cannot share evenly

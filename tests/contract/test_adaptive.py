@@ -62,6 +62,7 @@ def test_nothing_waits_for_the_host_and_a_saved_copy_agrees(case, tmp_path):
     assert_near(ts.load(tmp_path / "net.safetensors")(*arguments), net(*arguments), REPEATABLE)
 
 
+@pytest.mark.slow
 def test_it_has_true_gradients_and_compiles_and_exports():
     (case,) = (c for c in CASES if c.options.get("matrix") == "analytic")
     net, arguments = unrolled(case, 2, adaptive=True), draw(case)

@@ -63,6 +63,7 @@ def forward_twice(function, t):
     return torch.func.jacfwd(torch.func.jacfwd(function))(t)
 
 
+@pytest.mark.slow
 @every_way
 def test_second_derivatives_are_right_or_refused(case, way):
     both, t = along_two_lines(case, way)

@@ -1,5 +1,6 @@
 """What can be proved about CUDA without a GPU."""
 
+import pytest
 import torch
 from torch._subclasses import FakeTensorMode
 from torch.overrides import TorchFunctionMode
@@ -63,6 +64,7 @@ def test_fixed_and_unrolled_need_no_values_and_no_cpu_tensor(case):
     assert all(parameter.grad.is_meta for parameter in net.parameters())
 
 
+@pytest.mark.slow
 @every_iterative_case
 def test_fake_tensors_stay_on_their_device(case):
     # Unlike the meta device alone, fake tensors refuse every mix of devices, as CUDA does.

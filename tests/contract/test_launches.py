@@ -24,6 +24,7 @@ def count(case, arguments, device):
     return launches(lambda: loss_of(net(*arguments)).backward())
 
 
+@pytest.mark.slow
 @every_iterative_case
 def test_no_device_takes_twice_the_operations_of_a_cpu_or_more_for_a_larger_batch(case):
     few, many = (draw(case, (size,), torch.float32) for size in (8, 64))
@@ -71,6 +72,7 @@ SIZED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SIZED)
 def test_the_operations_do_not_grow_with_the_size(name):
     kind, arguments, small, large = SIZED[name]

@@ -42,6 +42,7 @@ def quality(net, batch):
     return make_metrics()[name].to(DEVICE)(*compared)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "clean"), PROBLEMS)
 def test_tf32_leaves_the_quality(name, clean, request):
     net, limit = ts.pretrained(name).to(DEVICE), 1

@@ -212,6 +212,7 @@ trainer: {accelerator: cpu, max_epochs: 1, enable_progress_bar: false}
 """
 
 
+@pytest.mark.slow
 def test_the_command_imports_and_trains_outside_classes(tmp_path):
     (tmp_path / "mine.py").write_text(
         Path(__file__).parents[1].joinpath("outsiders.py").read_text()

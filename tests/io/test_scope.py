@@ -26,6 +26,7 @@ def test_the_warning_survives_what_users_do_with_a_network(tmp_path):
             call(PIXEL, LIBRARY)
 
 
+@pytest.mark.slow
 def test_a_model_that_is_compiled_whole_warns_too():
     net = ts.ISTA().unroll(1)
     net.scope = ts.pretrained("alista-spiky").scope

@@ -68,6 +68,7 @@ def test_lu_agrees_with_torch_one_matrix_at_a_time(order):
     torch.testing.assert_close([p[1, 0] for p in lu.slogdet(matrices)], [*torch.slogdet(last)])
 
 
+@pytest.mark.slow
 def test_lu_of_a_batch_of_large_matrices_is_right_after_set_num_threads():
     script = """
 import torch

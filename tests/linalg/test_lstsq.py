@@ -116,6 +116,7 @@ def test_bad_input_is_refused_with_its_cause(options, message):
         ts.lstsq(**{"A": torch.randn(4, 3), "y": torch.ones(4), **options})
 
 
+@pytest.mark.slow
 def test_second_derivatives_are_right_or_refused():
     A, y, change = torch.randn(7, 3).double(), torch.randn(7).double(), torch.randn(7, 3).double()
 

@@ -194,6 +194,7 @@ def test_a_start_on_a_plateau_moves_off_it(name):
     torch.testing.assert_close(found, vector(*truth))
 
 
+@pytest.mark.slow
 def test_on_the_problems_of_more_garbow_and_hillstrom_converged_means_stationary():
     reached = scipy_reached = 0
     for name, problem in mgh.PROBLEMS.items():

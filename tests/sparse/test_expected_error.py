@@ -9,6 +9,7 @@ from tests.outsiders import Wiener
 from tests.problems import gaussian_matrix, spiky
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "sizes", "allowed"),
     [(ts.VAMP(), [200, 500, 1000], 1), (ts.EMMAP(), [200], 2)],

@@ -20,6 +20,7 @@ def gradients(solver, x, matrix):
     return torch.autograd.grad(solver(*leaves).real.cos().sum(), leaves)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "options", "dtype", "shape"), CASES, ids=str)
 def test_implicit_gradients_match_finite_differences_and_unrolling(solver, options, dtype, shape):
     matrix = gaussian_matrix(*shape, dtype)

@@ -36,6 +36,7 @@ def test_the_answer_as_a_start_is_kept_after_two_steps(solver):
     )
 
 
+@pytest.mark.slow
 @every_solver
 @pytest.mark.parametrize("kind", ["zero", "minimum norm", "vertex", "wild"])
 def test_a_bad_start_reaches_the_same_accuracy(solver, kind):

@@ -67,6 +67,7 @@ def speech_panned_and_default(blind):
     return [speech_panned.score(s, cases, blind) for s in (pretrained("speech-panned"), None)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blind", [False, True])
 def test_speech_panned_matches_its_card(blind, data_dir):
     measured, _ = speech_panned_and_default(blind)
@@ -79,6 +80,7 @@ def test_speech_panned_gains_6_db(blind, data_dir):
     assert measured > default + 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", vamp_clustered.CLUSTERED | vamp_clustered.INDEPENDENT)
 def test_vamp_clustered_gains_6_db_on_runs_and_loses_under_1_without(label):
     net, runs = pretrained("vamp-clustered"), label in vamp_clustered.CLUSTERED
@@ -91,6 +93,7 @@ def test_vamp_clustered_gains_6_db_on_runs_and_loses_under_1_without(label):
     assert measured < rival + (-6 if runs else 1)
 
 
+@pytest.mark.slow
 def test_speech_room_matches_its_card_and_beats_classical_iva(data_dir):
     rooms = list(room_problems.rooms(data_dir))
     learned, plain = (speech_room.gains(s, rooms) for s in (pretrained("speech-room"), ts.IVA()))
@@ -109,6 +112,7 @@ def test_speech_crowd_matches_its_card_and_beats_classical_fca(data_dir):
     assert learned.mean() > plain.mean() + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "target"), list(zip(image_problems.NAMES, (27.3, 32.8, 37.8, 32.0), strict=True))
 )
@@ -150,6 +154,7 @@ def test_alista_general_meets_its_targets(setting, target):
     assert general.error(pretrained("alista-general"), general.problems(*setting)) <= target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", general.PROBLEMS)
 def test_a_general_network_is_never_much_worse_than_its_untrained_solver(name):
     net, cells = pretrained(name), list(grid.sparse_cells(grid.SIZES[:2]))

@@ -29,6 +29,7 @@ def test_a_copy_is_better_on_new_frames_and_is_stored_as_any_network(tmp_path):
     assert torch.equal(ts.restore(y, solver=ts.load(tmp_path / "own.safetensors")), found)
 
 
+@pytest.mark.slow
 def test_measurements_through_an_operator_serve():
     net, op = untrained(), ts.operators.Fourier(torch.rand(48, 48) < 0.8)
     truths = torch.stack([cells(48)[0] - 30 for _ in range(5)])

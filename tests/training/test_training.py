@@ -50,6 +50,7 @@ def fit(module, data, steps, **options):
     return before, trainer.validate(module, data, verbose=False)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n in ts.list_pretrained() if n != "speech-mask"])
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 def test_every_config_stays_finite_at_other_sizes(name, precision, clips):
