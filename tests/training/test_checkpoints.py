@@ -125,6 +125,15 @@ def test_image_general_matches_its_card_and_meets_its_target(problem, target, da
     assert measured >= target
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("column", "problem"), list(enumerate(image_problems.NAMES)))
+def test_image_general_2_matches_its_card_and_beats_the_first(column, problem, data_dir):
+    name = "image-general-2"
+    measured = image_problems.score(pretrained(name), image_problems.published(data_dir, problem))
+    assert measured == pytest.approx(figures(name, "Trained network")[column], abs=0.03)
+    assert measured > figures("image-general", "Trained network")[column]
+
+
 @pytest.mark.parametrize("problem", ["2x downsampling", "Radon, 30 views, noise 0.2"])
 def test_image_general_keeps_up_on_operators_that_it_never_saw(problem):
     problems = [image_problems.unseen()[problem]]

@@ -3,7 +3,7 @@
 import os
 import traceback
 import warnings
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from itertools import compress
 from pathlib import Path
 
@@ -12,6 +12,20 @@ from torchsep.cli.folder import Job, check_folder, reported, write_into
 from torchsep.io.atomic import check_writable
 
 _NAMED_FAILURES = 10
+
+
+def add_job_arguments(parser: ArgumentParser) -> None:
+    """Those that `run_job` reads."""
+    add = parser.add_argument
+    add("--out", required=True, metavar="DIR", help="the folder to write to")
+    add(
+        "--each",
+        action="store_true",
+        help="take each INPUT by itself, into DIR/<its stem>, and skip those that are finished; "
+        "under torchrun or SLURM, the processes share the files",
+    )
+    add("--device", default="cpu", help="cpu, cuda, cuda:1, ...")
+    add("--force", action="store_true", help="replace the output of an earlier run")
 
 
 def run_job(job: Job, options: Namespace) -> None:

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from torchsep.cli import Parser
-from torchsep.cli.each import run_job
+from torchsep.cli.each import add_job_arguments, run_job
 from torchsep.cli.folder import Job
 
 
@@ -15,18 +15,10 @@ def run(command: str, arguments: list[str]) -> None:
     )
     add = parser.add_argument
     add("inputs", nargs="+", metavar="INPUT", help="a sound file, or one for each microphone")
-    add("--out", required=True, metavar="DIR", help="the folder to write to")
+    add_job_arguments(parser)
     add("--sources", type=int, metavar="N", help="the number of talkers; by default it is counted")
     add("--columns", metavar="A,B,...", help="the microphones to use, by number from 1")
-    add(
-        "--each",
-        action="store_true",
-        help="enhance each INPUT by itself into DIR/<its stem>, and skip those that are finished; "
-        "under torchrun or SLURM, the processes share the files",
-    )
-    add("--device", default="cpu", help="cpu, cuda, cuda:1, ...")
     add("--plot", action="store_true", help="draw the recording and the talkers in sources.png")
-    add("--force", action="store_true", help="replace the output of an earlier run")
     options = parser.parse_intermixed_args(arguments)
     if options.sources is not None and options.sources < 1:
         parser.error("--sources must be at least 1")

@@ -4,7 +4,7 @@ import math
 from argparse import Namespace
 
 from torchsep.cli import Parser
-from torchsep.cli.each import run_job
+from torchsep.cli.each import add_job_arguments, run_job
 from torchsep.cli.folder import Job
 
 
@@ -16,20 +16,12 @@ def run(command: str, arguments: list[str]) -> None:
     )
     add = parser.add_argument
     add("inputs", nargs="+", metavar="INPUT", help="a picture, TIFF, NIfTI, ENVI cube or array")
-    add("--out", required=True, metavar="DIR", help="the folder to write to")
+    add_job_arguments(parser)
     add("--psf", metavar="FILE", help="a point spread function of 2 or 3 dimensions, centred")
     add("--noise-std", type=float, metavar="LEVEL", help="as stored; by default it is measured")
     add("--weights", metavar="NAME", help="a pretrained name or a weights file, as from finetune")
     add("--variable", metavar="NAME", help="the array to take, if the file has several")
-    add(
-        "--each",
-        action="store_true",
-        help="restore each INPUT into DIR/<its stem>, and skip those that are finished; under "
-        "torchrun or SLURM, the processes share the files",
-    )
-    add("--device", default="cpu", help="cpu, cuda, cuda:1, ...")
     add("--plot", action="store_true", help="draw the image before and after in comparison.png")
-    add("--force", action="store_true", help="replace the output of an earlier run")
     options = parser.parse_intermixed_args(arguments)
     if len(options.inputs) > 1 and not options.each:
         parser.error("give one INPUT, or add --each")

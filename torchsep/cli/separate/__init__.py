@@ -3,7 +3,7 @@
 import argparse
 
 from torchsep.cli import Parser
-from torchsep.cli.each import run_job
+from torchsep.cli.each import add_job_arguments, run_job
 from torchsep.cli.folder import Job
 
 # Each method's solver class. "lstsq" is the pseudo-inverse of a known matrix.
@@ -71,13 +71,7 @@ def _parser() -> Parser:
         "LSM, OME-TIFF, ENVI, NIfTI, .npy, .npz, .mat, HDF5, CSV and other tables, .xlsx, WFDB, "
         "EDF, or any other recording that MNE reads",
     )
-    add("--out", required=True, metavar="DIR", help="the folder to write to")
-    add(
-        "--each",
-        action="store_true",
-        help="separate each INPUT by itself into DIR/<its stem>, and skip those that are finished; "
-        "under torchrun or SLURM, the processes share the files",
-    )
+    add_job_arguments(parser)
     add("--mixing", metavar="FILE", help="the known matrix: a row per channel, a column per source")
     add("--sources", type=int, metavar="K", help="how many there are; by default the data's rank")
     solver = parser.add_mutually_exclusive_group()
@@ -109,9 +103,7 @@ def _parser() -> Parser:
         help="whether the sound was recorded in a room; by default the data decide",
     )
     add("--keep-time", action="store_true", help="put a table's time column first in sources.csv")
-    add("--device", default="cpu", help="cpu, cuda, cuda:1, ...")
     add("--plot", action="store_true", help="draw the sources, and any spectra, in sources.png")
-    add("--force", action="store_true", help="replace the output of an earlier run")
 
     add = parser.add_argument_group("for files that could be read in several ways").add_argument
     add("--variable", metavar="NAME", help="the array in a .mat, .npz or .h5, or the sheet")
