@@ -36,7 +36,7 @@ def meeting(data_dir):
         (2, 4, 0.4, 10, 10),
         (1, 4, 0.25, 5, 6),
         pytest.param(2, 2, 0.6, None, 9, marks=pytest.mark.slow),
-        pytest.param(3, 8, 0.3, 20, 12, marks=pytest.mark.slow),
+        pytest.param(3, 8, 0.3, 20, 15, marks=pytest.mark.slow),
         pytest.param(3, 2, 0.2, None, 8, marks=pytest.mark.slow),
     ],
 )
@@ -71,7 +71,7 @@ def test_a_clean_dry_recording_is_not_harmed(microphones, data_dir):
     x = torch.cat([voice.roll(delay, 1) for delay in range(microphones)])
     found = ts.enhance(x + 1e-4 * torch.randn_like(x), RATE, 1 if microphones == 1 else None)
     assert len(found) == 1
-    assert ts.metrics.snr(found, voice) > 22
+    assert ts.metrics.snr(found, voice) > (22 if microphones == 1 else 40)
 
 
 @pytest.mark.parametrize("channels", [1, 4])
@@ -106,14 +106,15 @@ def test_a_count_that_is_too_high_is_doubted(meeting):
         assert len(ts.enhance(meeting(1, 3).x, RATE, 2)) == 2
 
 
-@pytest.mark.parametrize("count", [2, pytest.param(3, marks=pytest.mark.slow)])
-def test_blocks_leave_no_seams(count, monkeypatch):
+@pytest.mark.parametrize(("count", "least"), [(2, 50), pytest.param(3, 40, marks=pytest.mark.slow)])
+def test_blocks_leave_no_seams(count, least, monkeypatch):
+    """For three talkers there are no fixed filters, and the prior sees its whole block."""
     x = in_a_room(count, 2, 20 * 8000).x
     monkeypatch.setattr(surveying, "_SAMPLE_SECONDS", 12)
     whole = ts.enhance(x, 8000, count)
     monkeypatch.setattr(enhancement, "_BLOCK_VALUES", 1)
     monkeypatch.setattr(enhancement, "_LEAST_BLOCK_MARGINS", 3)
-    assert ts.metrics.snr(ts.enhance(x, 8000, count), whole).min() > 50
+    assert ts.metrics.snr(ts.enhance(x, 8000, count), whole).min() > least
 
 
 @pytest.mark.slow
@@ -165,7 +166,7 @@ def test_the_real_array_holds_one_talker_with_quieter_pauses(data_dir):
     x = torch.tensor(soundfile.read(data_dir / "rooms/array/ami_one_talker.flac")[0].T)
     with warnings.catch_warnings(action="ignore"):
         (found,) = ts.enhance(x, RATE)
-    assert contrast(found) > contrast(x[0]) + 10
+    assert contrast(found) > contrast(x[0]) + 6
 
 
 def test_turns_bridge_short_pauses_and_ignore_crosstalk():

@@ -36,7 +36,8 @@ def enhance(x: TensorLike, rate: float, n_sources: int | None = None) -> Tensor:
     check_orientation(sound := torch.atleast_2d(sound))
     rate = checks.number("rate", rate, above=0)
     n_sources = None if n_sources is None else checks.integer("n_sources", n_sources, least=1)
-    enhancement = estimated(Recording(sound.detach(), sound.device), rate, n_sources)
+    # Double precision is slower, and gives no better talkers.
+    enhancement = estimated(Recording(sound.detach().float(), sound.device), rate, n_sources)
     talkers = torch.cat([*enhancement.blocks()] or [sound[:0].detach()], 1)
     for message in enhancement.warnings():
         warnings.warn(message, stacklevel=2)

@@ -39,16 +39,19 @@ class Stages:
 
     Attributes:
         unit: The level of the sound that the stages were learned from.
+        noisy: Without noise or other talkers, the mask could only take speech away.
     """
 
     unit: Tensor
     drying: Drying
     parting: Parting
     hearing: Hearing
+    noisy: bool
 
     def __call__(self, x: Tensor) -> Tensor:
         with torch.no_grad(), full_precision(x.device, network=True):
-            return self.hearing.speech(self.parting(self.drying(x / self.unit))) * self.unit
+            talkers = self.parting(self.drying(x / self.unit))
+            return (self.hearing.speech(talkers) if self.noisy else talkers) * self.unit
 
 
 class Enhancement(NamedTuple):
@@ -116,7 +119,7 @@ def _learned(seen: Look, sample: Tensor, hearing: Hearing, n_sources: int | None
             f"an output holds no voice of its own, so there are probably fewer than {count} "
             "talkers, or two are too close together"
         )
-    stages = Stages(unit, drying, parting, hearing)
+    stages = Stages(unit, drying, parting, hearing, noisy=count > 1 or share >= _CLEAN)
     return Enhancement(seen, count, stages, share)
 
 

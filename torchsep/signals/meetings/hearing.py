@@ -18,6 +18,8 @@ VOICE = slice(4, 256)
 FRAMES_PER_SECOND = 4 / SpeechMask.frame_seconds
 # A deeper mask would remove little more, and make the rest of the noise warble.
 _LEAST_GAIN = 0.1
+# So many bins lie below any voice. The network lets an offset or a rumble through there.
+_RUMBLE = 3
 
 
 class Hearing(NamedTuple):
@@ -37,6 +39,7 @@ class Hearing(NamedTuple):
         """Each channel, masked by itself."""
         spectra = self.transform().analyse(x)
         masked = spectra * self.mask(spectra).clamp(min=_LEAST_GAIN)
+        masked[:, :_RUMBLE] = 0
         return self.transform().synthesise(masked, x.shape[1:])
 
     def noise(self, x: Tensor) -> Tensor:

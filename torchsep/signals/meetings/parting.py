@@ -11,6 +11,7 @@ from torchsep.core import safe
 from torchsep.io.shipped import pretrained
 from torchsep.signals.meetings import beams
 from torchsep.signals.meetings.hearing import Hearing
+from torchsep.signals.meetings.order import in_one_order
 from torchsep.signals.transforms import STFT
 
 # In multiples of 64 ms: the frames that the two networks were trained on.
@@ -38,8 +39,8 @@ def fit_parting(x: Tensor, noise: Tensor, count: int, hearing: Hearing, clean: b
 
     A `clean` recording had neither echoes nor noise to speak of.
     """
-    if len(x) == 1:
-        return Parting(hearing.transform(), lambda spectra: spectra, "none")
+    if len(x) == 1 or (clean and count == 1):
+        return Parting(hearing.transform(), lambda spectra: spectra[:1], "none")
     if count > len(x):
         transform, crowd = hearing.transform(_CROWD_FRAME), _network("speech-crowd", count, x)
         fitted = crowd.solve(transform.analyse(x))
@@ -60,12 +61,12 @@ def fitted_filters(
         talkers = transform.synthesise((filters @ scene.x).transpose(0, 1), x.shape[1:])
         return beams.by_bin(_without_crosstalk(hearing.speech(talkers), hearing), transform)
 
-    filters = beams.talker_filters(scene, count, solver)
+    filters = in_one_order(beams.talker_filters(scene, count, solver), scene.x)
     if count < len(x):
         if again:
             # What the talkers leave over is a better sample of the noise than the mask alone gave.
             scene = scene._replace(noise=beams.unexplained(scene.x, masked(filters)))
-            filters = beams.talker_filters(scene, count, solver)
+            filters = in_one_order(beams.talker_filters(scene, count, solver), scene.x)
         filters = beams.wiener_filters(scene.x, masked(filters))
     loudness = safe.squared(filters @ scene.x).sum((0, 2))
     return filters[:, loudness.argsort(descending=True, stable=True)]
