@@ -124,9 +124,8 @@ class Given(Density):
     def scores(self, u: Tensor, form: Any) -> Scores:
         if len(parts := self._parts(u)) == 3:
             return Scores(*parts)
-        slope = _pointwise_derivative(lambda u: self._parts(u)[0])
         with torch.enable_grad():  # without it, torch has no second derivative of some layers
-            return Scores(parts[0], slope(u), _pointwise_derivative(slope)(u))
+            return Scores(parts[0], *_derivatives(lambda u: self._parts(u)[0], u))
 
     def cost(self, u: Tensor, form: Any) -> Tensor:
         return self._parts(u)[0]
@@ -289,11 +288,14 @@ def _modulus(shifted: Tensor, form: _Peaks) -> Tensor:
     )
 
 
-def _pointwise_derivative(h: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """Each sample has a cost of its own, so one pass gives all their derivatives.
+def _derivatives(h: Callable[[Tensor], Tensor], u: Tensor) -> tuple[Tensor, Tensor]:
+    """The first two. Each sample has a cost of its own, so one pass gives those of all.
 
     `torch.compile` cannot nest the forward direction, and `torch.export` not the backward one.
     """
     if torch.compiler.is_dynamo_compiling():
-        return torch.func.grad(lambda u: h(u).sum())
-    return lambda u: torch.func.jvp(h, (u,), (torch.ones_like(u),))[1]
+        slope = torch.func.grad(lambda u: h(u).sum())
+        return slope(u), torch.func.grad(lambda u: slope(u).sum())(u)
+    ones = torch.ones_like(u)
+    first, second, *_ = torch.func.jvp(lambda u: torch.func.jvp(h, (u,), (ones,))[1], (u,), (ones,))
+    return first, second

@@ -42,4 +42,6 @@ class SceneNet(PictureNet):
         estimate, (last, renewed) = super().forward(turned, noise_std, (last, hidden))
         remembered = last, torch.lerp(hidden, renewed, self.renewal)
         estimate = estimate * phase[0] if phase else estimate
+        # Distributed training waits for a gradient of the last layer's shares too.
+        estimate = estimate + 0 * self.renewal.sum()
         return estimate if memory is None else (estimate, (*remembered, *phase))
