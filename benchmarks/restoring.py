@@ -129,15 +129,22 @@ def scanner(kspace, sets=1):
 
 def brains(folder):
     whole, old, scores = problems.brain(folder), ts.pretrained("image-general"), []
-    truth = problems.root_sum_of_squares(whole)
+    truth = problems.root_sum_of_squares(whole).numpy()
+    # In the air, the truth is only its own noise, which a clean answer is blamed for lacking.
+    head = ndimage.binary_fill_holes(truth > 0.1 * truth.max())
     for mask in problems.row_masks(whole.shape[1]):
         kspace = whole * mask
         op = scanner(kspace)
         found = [problems.root_sum_of_squares(kspace), ts.restore(kspace, op)]
         found += [ts.restore(kspace, op, solver=old), *by_sigpy(kspace, WAVELET_WEIGHTS)[1]]
-        scores.append([psnr(abs(each), truth, float(truth.max())) for each in found])
-    given, ours, before, *tuned = np.mean(scores, 0)
-    return [["Raw 8-coil brain, three masks", given, ours, before, "", max(tuned)], folded(folder)]
+        found = [np.abs(np.asarray(each)) for each in found]
+        scores.append([[psnr(x[at], truth[at], truth.max()) for x in found] for at in (..., head)])
+    labels = "Raw 8-coil brain, three masks", "The same, inside the head"
+    rows = [
+        [name, *row[:3], "", max(row[3:])]
+        for name, row in zip(labels, np.mean(scores, 0), strict=True)
+    ]
+    return [*rows, folded(folder)]
 
 
 def folded(folder):

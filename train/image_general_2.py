@@ -111,8 +111,8 @@ def card(name, net):
         "eleven free photographs of scikit-image, and on synthetic scenes. All are grey.",
         "## Validation",
         "Mean PSNR in dB through `ts.restore`, on scikit-image's deep field, cell, moon and "
-        "printed page. No such image is in its training. By this table it is the default of "
-        "`restore`.",
+        "printed page. No such image is in its training. It is the default of `restore` but for "
+        "blurred counts, on which `image-general` is better.",
         markdown.table(
             ["Job", "Network", "`image-general`", "Classical"], validation([net, old, classical])
         ),
@@ -120,7 +120,8 @@ def card(name, net):
         "Mean PSNR in dB on the published test problems, which `docs/benchmarks.md` describes. "
         "The weights are those of the last step, and these problems chose nothing. "
         "The real measurements on that page were also scored in part with earlier weights, to "
-        "find faults in `restore`.",
+        "find faults in `restore`; the photographs, counts and brains were scored twice with "
+        "these.",
         markdown.table(["Solver", *NAMES], rows),
         "The further problems of `image-general`'s card:",
         markdown.table(["Problem", "Network", "`image-general`"], unseen),

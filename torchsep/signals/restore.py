@@ -36,8 +36,9 @@ def restore(
             axis. It is scaled to a sum of 1, and may be slightly wrong. Nothing wraps around.
         noise_std: The level of white noise, in the units of `y`; by default it is measured.
         nonnegative: Keep the image at or above 0. By default it is, if the data look like light.
-        solver: A `PlugAndPlay`, as from `training.finetune`. By default it is "image-general-2",
-            and the classical solver for stacks, for bright stars and for a few scattered pixels.
+        solver: A `PlugAndPlay`, as from `training.finetune`. By default it is "image-general-2";
+            but "image-general" for blurred counts, and the classical solver for stacks, for bright
+            stars and for a few scattered pixels.
 
     Returns:
         The images of `op`; without one, in the shape and the units of `y`.

@@ -2,7 +2,9 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from torchsep.core import safe
 from torchsep.imaging import faults
 from torchsep.imaging.measurement import Measurement
 from torchsep.imaging.noise import noise_level, stuck
@@ -12,6 +14,7 @@ from torchsep.imaging.start import Sketcher, contrast_without_stars
 
 # Rare photons come out with less variance than this, but would then pass for detail.
 _LEAST_STABILISED = 0.5
+_RIM_TILE = 16
 
 
 def measure_noise(data: Measurement, sketcher: Sketcher, response: Response | None) -> NoiseModel:
@@ -24,8 +27,20 @@ def measure_noise(data: Measurement, sketcher: Sketcher, response: Response | No
     if known.all():
         return model
     level = noise_level(data, sketcher, sketcher.sketch(data.whitened()[0]).correction)
+    if data.y.is_complex():
+        level = torch.minimum(level, _faintest(data))
     pairs = zip(model, NoiseModel.white(level.square()), strict=True)
     return NoiseModel(*(torch.where(known, own, other) for own, other in pairs))
+
+
+def _faintest(data: Measurement) -> Tensor:
+    """A bound on the noise: the level of the data's faintest parts, as at the rim of k-space."""
+    power, measured = (
+        functional.avg_pool2d(data.planes(part).mean(1, True), _RIM_TILE, ceil_mode=True).flatten(1)
+        for part in (safe.squared(data.y), data.measured.expand_as(data.y).to(data.y.real.dtype))
+    )
+    means = torch.where(measured > 0.1 * measured.amax(1, True), power / measured, torch.nan)
+    return means.nanquantile(0.1, 1, keepdim=True).sqrt()
 
 
 def usable_for_noise(data: Measurement) -> Tensor:

@@ -105,7 +105,7 @@ def through_camera(y: Tensor, camera: Camera, wishes: Wishes) -> Restoration:
     with full_precision(y.device):
         denoising, whole = camera.psf is None, camera.operator(y)
         seen = survey(bind(whole, y, checked=False, name="y"), wishes.noise_std, denoising)
-        solve, data = _solving(seen, wishes, camera.volume), seen.screened.data
+        solve, data = _solving(seen, wishes, camera.volume, denoising), seen.screened.data
         values, (level, weight) = data.y, weighed(data, seen.noise, _INEXACT * (not denoising))
         if denoising:
             values, level = stabilised(data, seen.noise)
@@ -136,9 +136,10 @@ def through_camera(y: Tensor, camera: Camera, wishes: Wishes) -> Restoration:
         return _report(images * per_item(seen.unit, images), seen, solve)
 
 
-def _solving(seen: Survey, wishes: Wishes, volume: bool) -> _Solving:
+def _solving(seen: Survey, wishes: Wishes, volume: bool, denoising: bool = False) -> _Solving:
     nonnegative = _nonnegative(seen, wishes)
-    choices = solvers.choose(wishes.solver, volume, seen.difficult, nonnegative)
+    counts = (seen.noise.gain > 0) & (not denoising)
+    choices = solvers.choose(wishes.solver, volume, seen.difficult, counts, nonnegative)
     return _Solving(choices, volume and wishes.solver is None and bool(nonnegative.any()))
 
 

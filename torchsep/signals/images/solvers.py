@@ -12,8 +12,6 @@ from torchsep.io.shipped import pretrained
 from torchsep.operators import Operator
 from torchsep.priors import PatchShrinkage, VolumeVariation
 
-NETWORK = "image-general-2"
-
 
 class Choice(NamedTuple):
     """A solver, and the items `(batch,)` whose answers it gives."""
@@ -24,9 +22,12 @@ class Choice(NamedTuple):
 
 
 def choose(
-    solver: PlugAndPlay | None, volume: bool, difficult: Tensor, nonnegative: Tensor
+    solver: PlugAndPlay | None, volume: bool, difficult: Tensor, counts: Tensor, nonnegative: Tensor
 ) -> list[Choice]:
-    """The user's solver, or else the network, but for the items on which it loses."""
+    """The user's solver, or else the newest network, but for the items on which it loses.
+
+    Those are the `difficult` ones, and by its card `counts` that come with weights.
+    """
     everything = torch.ones_like(difficult)
     if solver is not None:
         kinds = [Choice("the given solver", solver, everything)]
@@ -35,11 +36,10 @@ def choose(
         few = PlugAndPlay(VolumeVariation(steps=2), annealing=0.8, cg_steps=2, max_iter=12, tol=0)
         kinds = [Choice("PlugAndPlay with VolumeVariation", few, everything)]
     else:
-        classical = PlugAndPlay(PatchShrinkage(stride=2))
-        kinds = [
-            Choice(NETWORK, pretrained(NETWORK).to(difficult.device), ~difficult),
-            Choice("PlugAndPlay", classical, difficult),
-        ]
+        kinds = [Choice("PlugAndPlay", PlugAndPlay(PatchShrinkage(stride=2)), difficult)]
+        for name, items in (("image-general", counts), ("image-general-2", ~counts)):
+            if (own := items & ~difficult).any():
+                kinds.append(Choice(name, pretrained(name).to(own.device), own))
     choices = []
     for name, kind, items in kinds:
         for flag in (False, True):
