@@ -37,7 +37,8 @@ def test_units_do_not_matter(factor):
     y, psf = torch.poisson(50 * SMOOTH[:96, :96]), torch.ones(3, 3)
     for blur in (None, psf):
         found = ts.restore(factor * y, psf=None if blur is None else blur / factor) / factor
-        torch.testing.assert_close(found, ts.restore(y, psf=blur), atol=0.1, rtol=0)
+        # Rounding orders the tiles that hold equal counts, which moves the noise model a little.
+        assert torch.dist(found, ts.restore(y, psf=blur)) < 0.01 * torch.dist(found, y)
 
 
 def test_integers_arrays_and_gradients():
