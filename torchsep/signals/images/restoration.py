@@ -106,9 +106,10 @@ def through_camera(y: Tensor, camera: Camera, wishes: Wishes) -> Restoration:
         denoising, whole = camera.psf is None, camera.operator(y)
         seen = survey(bind(whole, y, checked=False, name="y"), wishes.noise_std, denoising)
         solve, data = _solving(seen, wishes, camera.volume, denoising), seen.screened.data
-        values, (level, weight) = data.y, weighed(data, seen.noise, _INEXACT * (not denoising))
         if denoising:
-            values, level = stabilised(data, seen.noise)
+            (values, level), weight = stabilised(data, seen.noise), None
+        else:
+            values, (level, weight) = data.y, weighed(data, seen.noise, _INEXACT)
         values, weight = values.reshape(y.shape), _shaped(weight, y.shape)
         measured, images = (
             data.measured.expand_as(data.y).reshape(y.shape),

@@ -59,8 +59,9 @@ def survey(bound: Bound, noise_std: float | Tensor | None, denoising: bool) -> S
     else:
         noise = NoiseModel.white((read_noise(noise_std, bound, checked=True) / unit).square())
     rough = data.y if denoising else sketcher.correct(y)
-    starry = contrast_of(rough) > _STARRY * contrast_without_stars(rough)
-    starry &= contrast_of(rough) > 2 * _STARRY * (noise.typical / sketcher.gain).sqrt()
+    contrast = contrast_of(rough)
+    starry = contrast > _STARRY * contrast_without_stars(rough)
+    starry &= contrast > 2 * _STARRY * (noise.typical / sketcher.gain).sqrt()
     positive = torch.zeros_like(starry)
     if response is not None:
         positive = response.positive.flatten(1) & (y.amin(1, True) > -6 * noise.typical.sqrt())
